@@ -1,0 +1,181 @@
+"""Convert what users pass in, and refuse what is wrong while it can still be seen.
+
+Values that can be seen are checked with NumPy, so a refusal compiles nothing. Traced values
+cannot be refused: `is_sound` makes the same tests inside the computation.
+"""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ._memory import require_memory
+
+# Squares of entries, and their ratios to the weight, must stay inside float64's range.
+LARGEST = 1e120
+SMALLEST = 1e-120
+# Asymmetry up to this fraction of the largest entry is rounding, and is averaged away.
+_ASYMMETRY = 1e-12
+
+
+def require_float64() -> None:
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise ValueError(
+            "float64 is switched off, and these flows are wrong in float32. Call "
+            'jax.config.update("jax_enable_x64", True), as importing zeroflow_jax does.'
+        )
+
+
+def visible(x: Any) -> np.ndarray | None:
+    """The value of x, or None under jit or vmap. Plain `jax.grad` hides nothing."""
+    if isinstance(x, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        x = x.to_concrete_value()
+        return None if x is None else np.asarray(x)
+    return np.asarray(x)
+
+
+def as_array(x: Any, name: str) -> Any:
+    """A real NumPy or JAX array of the caller's dtype, from anything array-like or sparse."""
+    require_float64()
+    if hasattr(x, "todense"):
+        require_memory(32 * np.prod(x.shape, dtype=float), f"{name}, of shape {x.shape},")
+        x = x.todense()
+    elif isinstance(x, list | tuple) and x and hasattr(x[0], "todense"):
+        x = [as_array(member, name) for member in x]
+    if not isinstance(x, jax.Array):
+        try:
+            try:
+                x = np.asarray(x)
+            except jax.errors.TracerArrayConversionError:
+                x = jnp.asarray(x)
+            if x.dtype == object:
+                x = x.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} is not an array of real numbers with rows of equal length: {error}"
+            ) from None
+    if jnp.issubdtype(x.dtype, jnp.complexfloating):
+        raise ValueError(
+            f"{name} is complex, and these flows are for real symmetric matrices. "
+            "If the imaginary part is zero, pass the real part."
+        )
+    if not (jnp.issubdtype(x.dtype, jnp.number) or x.dtype == bool):
+        raise ValueError(
+            f"{name} holds {x.dtype} values, not numbers. To read a file, use load_matrix(path)."
+        )
+    return x
+
+
+def to_float64(x: Any) -> Array:
+    return jnp.asarray(x if isinstance(x, jax.Array) else np.asarray(x, np.float64), jnp.float64)
+
+
+def place(index: Any) -> str:
+    return "[" + ", ".join(str(int(k)) for k in index) + "]"
+
+
+def check_finite(x: np.ndarray, name: str) -> None:
+    bad = ~np.isfinite(x)
+    if bad.any():
+        first = tuple(np.argwhere(bad)[0])
+        where = place(first) if x.ndim else ""
+        raise ValueError(f"{name}{where} is {x[first]}; replace NaN and infinite values.")
+
+
+def check_square(shape: tuple[int, ...], name: str) -> None:
+    if 0 in shape:
+        raise ValueError(f"{name} is empty (shape {shape}); it needs at least one row.")
+    if len(shape) != 2 or shape[0] != shape[1]:
+        hint = " For a stack of matrices use solve_batch." if len(shape) == 3 else ""
+        raise ValueError(f"{name} must be a square matrix, but has shape {shape}.{hint}")
+
+
+def _asymmetry_allowed(dtype: Any) -> float:
+    if jnp.issubdtype(dtype, jnp.floating):
+        return min(max(_ASYMMETRY, 8 * float(jnp.finfo(dtype).eps)), 1e-2)
+    return 0.0
+
+
+def check_symmetric(x: np.ndarray, name: str) -> None:
+    allowed = _asymmetry_allowed(x.dtype)
+    x = x.astype(np.float64)
+    check_finite(x, name)
+    largest = np.abs(x).max()
+    if largest > LARGEST or 0 < largest < SMALLEST:
+        raise ValueError(
+            f"The largest entry of {name} is {largest:.1e}, so its square would leave float64's "
+            f"range. Rescale {name} to lie between {SMALLEST:.0e} and {LARGEST:.0e}."
+        )
+    gap = np.abs(x - x.T)
+    if gap.max() > allowed * largest:
+        i, j = np.unravel_index(gap.argmax(), gap.shape)
+        raise ValueError(
+            f"{name} is not symmetric: at worst, {name}[{i}, {j}] = {x[i, j]:.15g} but "
+            f"{name}[{j}, {i}] = {x[j, i]:.15g} (counting from 0). If its symmetric part is "
+            f"meant, pass ({name} + {name}.T) / 2."
+        )
+
+
+def is_sound(X: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """The tests of `check_symmetric`, for a traced matrix."""
+    X = jax.lax.stop_gradient(X)
+    largest = jnp.max(jnp.abs(X))
+    in_range = (largest <= LARGEST) & ((largest >= SMALLEST) | (largest == 0))
+    return in_range & jnp.all(jnp.abs(X - X.T) <= _ASYMMETRY * largest)
+
+
+def widen(x: Any) -> Array:
+    """Matrices as float64. Asymmetry that is rounding in a narrower dtype is removed now."""
+    allowed = _asymmetry_allowed(x.dtype)
+    X = to_float64(x)
+    if allowed <= _ASYMMETRY:
+        return X
+    largest = jnp.max(jnp.abs(X), axis=(-2, -1), keepdims=True)
+    return jnp.where(jnp.abs(X - X.mT) <= allowed * largest, (X + X.mT) / 2, X)
+
+
+def as_symmetric(x: Any, name: str) -> Float[Array, "n n"]:
+    x = as_array(x, name)
+    check_square(x.shape, name)
+    require_memory(32.0 * x.size, f"{name}, of shape {x.shape},")
+    if (value := visible(x)) is not None:
+        check_symmetric(value, name)
+    return widen(x)
+
+
+def as_stack(x: Any, name: str) -> Any:
+    """A stack of square matrices, left where it is: its members are judged one by one."""
+    x = as_array(x, name)
+    if x.ndim != 3 or x.shape[1] != x.shape[2] or x.size == 0:
+        raise ValueError(
+            f"{name} must be a non-empty stack of square matrices, of shape (count, n, n), but "
+            f"has shape {x.shape}."
+        )
+    return x
+
+
+def as_scalar(x: Any, name: str, *, positive: bool = False, members: bool = False) -> Array:
+    """A finite number that is not negative; with `members`, also one such for each member."""
+    x = as_array(x, name)
+    if x.ndim > int(members):
+        raise ValueError(f"{name} must be a single number, but has shape {x.shape}.")
+    if (value := visible(x)) is not None:
+        value = value.astype(np.float64)
+        check_finite(value, name)
+        if np.any(value <= 0 if positive else value < 0):
+            need = "be positive" if positive else "not be negative"
+            raise ValueError(f"{name} must {need}, but is {value.min():g}.")
+    return to_float64(x)
+
+
+def as_count(x: Any, name: str, least: int = 1) -> int:
+    try:
+        count = operator.index(x)
+    except TypeError:
+        raise ValueError(f"{name} must be a whole number, but is {x!r}.") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, but is {count}.")
+    return count

@@ -1,0 +1,1 @@
+"""Time stepping. The only part of the package that imports diffrax."""

@@ -1,0 +1,51 @@
+"""Why a run ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. The numbers are stored in saved runs, so they never change."""
+
+    END_TIME = 0
+    DIAGONAL = 1
+    AT_REST = 2
+    OUT_OF_STEPS = 3
+    DRIFTED = 4
+    NON_FINITE = 5
+    INVALID_INPUT = 6
+
+    def __str__(self) -> str:
+        return _WORDS[self]
+
+
+_WORDS = {
+    Status.END_TIME: "end time reached",
+    Status.DIAGONAL: "diagonal",
+    Status.AT_REST: "at rest but not diagonal",
+    Status.OUT_OF_STEPS: "out of steps",
+    Status.DRIFTED: "spectrum drifted",
+    Status.NON_FINITE: "non-finite",
+    Status.INVALID_INPUT: "invalid input",
+}
+
+FIRST_FAILURE = Status.OUT_OF_STEPS
+
+ADVICE = {
+    Status.OUT_OF_STEPS: (
+        "The flow is stiff here, or the time is long. Raise max_steps, loosen rtol, or use "
+        "diagonalize if the end point is all you need."
+    ),
+    Status.DRIFTED: (
+        "The tolerance is too loose for a run this long, or the path ran close to a singular "
+        "λ-system. Tighten rtol and atol."
+    ),
+    Status.NON_FINITE: (
+        "The field became NaN or infinite, however small the step. Check v(X) if it is your own; "
+        "otherwise rescale X0 and D."
+    ),
+    Status.INVALID_INPUT: (
+        "X0 and D must be finite and symmetric, X0 inside the pattern, the weight and tolerances "
+        "positive, and ts sorted within [0, t1]. Solve this one matrix outside jit and vmap to "
+        "have the fault named."
+    ),
+}

@@ -1,0 +1,35 @@
+"""Correct a matrix onto a given spectrum without leaving its pattern."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._algebra.matrices import Matrix, centred, norm, or_else, symmetric_part
+from .._algebra.pattern import Pattern
+from .spectral import spectral
+
+_NEWTON_STEPS = 4
+
+
+def restore_spectrum(X: Matrix, pattern: Pattern | None, target: Float[Array, " n"]) -> Matrix:
+    """Newton's method, keeping the best iterate. `target` is sorted.
+
+    The wanted change b = Q diag(target − λ) Qᵀ is not in the pattern, but b plus a tangent vector
+    is, and finding that is the λ-solve's second equation. The weight makes eigenvalues that are
+    close beside their error move as a cluster, which is what repeated eigenvalues need.
+    """
+    size = or_else(norm(centred(X)), 1.0)
+    zero = jnp.zeros_like(X)
+
+    def newton(_: int, state: tuple[Matrix, Matrix, Array]) -> tuple[Matrix, Matrix, Array]:
+        X, best, least = state
+        eigenvalues, Q = jnp.linalg.eigh(X)
+        miss = norm(target - eigenvalues)
+        change = symmetric_part(Q * (target - eigenvalues)[None] @ Q.T)
+        if pattern is not None:
+            w = size * jnp.maximum(miss, 1e-16 * size)
+            change, _, _ = spectral(centred(X), pattern, w)(zero, (change, zero))
+        better = miss < least
+        return X + change, jnp.where(better, X, best), jnp.where(better, miss, least)
+
+    return jax.lax.fori_loop(0, _NEWTON_STEPS + 1, newton, (X, X, jnp.inf))[1]

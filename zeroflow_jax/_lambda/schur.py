@@ -1,0 +1,91 @@
+"""Form the spectral route's p × p matrix UᵀCU.
+
+U takes pattern entries to the eigenbasis and C multiplies entrywise there. For pattern entries
+(i, j) and (k, l), up to their norms, the result is
+
+    Σ_ab C[a, b] Q[i, a] Q[j, b] (Q[k, a] Q[l, b] + Q[l, a] Q[k, b]).
+
+Only its upper triangle is formed in full.
+"""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._algebra.matrices import Matrix, take
+
+_GRAM = 20  # the largest n for one Gram product
+_ROWS = 8
+_COLUMNS = 128
+
+
+def _gram(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
+    """One Gram product: p²n² operations, and the fewest kernels."""
+    a, b = np.triu_indices(Q.shape[0])
+    Qi, Qj = take(Q, heads).T, take(Q, tails).T
+    U = take(Qi, a) * take(Qj, b) + take(Qi, b) * take(Qj, a)
+    U = U * jnp.sqrt(C[a, b] * np.where(a == b, 0.5, 1.0))[:, None]
+    # Without the barrier XLA picks a slow kernel for the transposed product.
+    return jax.lax.optimization_barrier(U.T) @ U
+
+
+def _by_vertex(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
+    """Sum over a once for each vertex i: n⁴ + p²n operations in O(p²) memory.
+
+    Tiles have a fixed shape. Rows that spill past a vertex's own are overwritten by the next.
+    """
+    n, p = Q.shape[0], heads.size
+    starts = jnp.searchsorted(heads, jnp.arange(n + 1, dtype=heads.dtype), method="compare_all")
+    width = min(_COLUMNS, p)
+    Q_heads, Q_tails = take(Q, jnp.minimum(heads, n - 1)), take(Q, jnp.minimum(tails, n - 1))
+    Q_rows = jnp.pad(Q_tails, ((0, _ROWS), (0, 0)))
+
+    def tiles(size: Array, tile: int) -> Array:
+        return (size + tile - 1) // tile
+
+    def add_vertices(S: Array, first: int, last: int) -> Array:
+        # The upper triangle needs no vertex before i, so later stages multiply fewer rows.
+        k, l = (jnp.clip(ends - first, 0, n - first - 1) for ends in (heads, tails))
+
+        def add_vertex(i: Array, S: Array) -> Array:
+            T = (Q[first:] * Q[i][None]) @ C
+            start, end = starts[i], starts[i + 1]
+
+            def add_columns(tile: Array, S: Array) -> Array:
+                column = jnp.minimum(start + tile * width, p - width)
+                ks, ls, Qk, Ql = (
+                    jax.lax.dynamic_slice_in_dim(x, column, width) for x in (k, l, Q_heads, Q_tails)
+                )
+                W = take(T, ks) * Ql + take(T, ls) * Qk
+
+                def add_rows(tile: Array, S: Array) -> Array:
+                    row = start + tile * _ROWS
+                    block = jax.lax.dynamic_slice_in_dim(Q_rows, row, _ROWS) @ W.T
+                    return jax.lax.dynamic_update_slice(S, block, (row, column))
+
+                return jax.lax.fori_loop(np.int32(0), tiles(end - start, _ROWS), add_rows, S)
+
+            if width == p:
+                return add_columns(jnp.int32(0), S)
+            return jax.lax.fori_loop(np.int32(0), tiles(starts[n] - start, width), add_columns, S)
+
+        return jax.lax.fori_loop(first, last, add_vertex, S)
+
+    stages = min(max(n // 25, 1), 8)
+    S = jnp.zeros((p + _ROWS, p))
+    for first, last in itertools.pairwise(n * stage // stages for stage in range(stages + 1)):
+        S = add_vertices(S, first, last)
+    return S[:p]
+
+
+def schur_matrix(
+    Q: Matrix, C: Matrix, heads: Int[Array, " p"], tails: Int[Array, " p"]
+) -> Float[Array, "p p"]:
+    """Entries come sorted by head, with head ≤ tail. Padding is n, and its rows hold rubbish."""
+    n = Q.shape[0]
+    if n <= _GRAM:
+        return _gram(Q, C, jnp.minimum(heads, n - 1), jnp.minimum(tails, n - 1))
+    return _by_vertex(Q, C, heads, tails)

@@ -1,0 +1,1 @@
+"""What users do with flows: diagonalize, batch, tune, design and sweep."""

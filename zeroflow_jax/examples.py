@@ -1,0 +1,62 @@
+"""The paper's matrices, as NumPy arrays."""
+
+import numpy as np
+
+from ._inputs import as_count
+
+__all__ = ["circulant", "example1", "example2", "scaled_tridiagonal", "shader", "tridiagonal"]
+
+
+def _with_neighbours(diagonal: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    return np.diag(diagonal) + np.diag(neighbours, 1) + np.diag(neighbours, -1)
+
+
+def example1() -> np.ndarray:
+    """Example 1: a random tridiagonal 6 × 6 matrix."""
+    diagonal = np.array([0.87, 1.67, 0.25, 0.79, 1.92, 1.8])
+    return _with_neighbours(diagonal, np.array([1.23, 0.62, 1.17, 1.87, 1.63]))
+
+
+def example2() -> np.ndarray:
+    """Example 2: a random 10 × 10 matrix with a random pattern."""
+    rows = [
+        {0: 1.7, 6: 1.92, 8: 0.48, 9: 1.25},
+        {1: 1.16, 2: 1.16, 3: 0.91, 4: 1.56, 7: 1.69},
+        {2: 0.48, 4: 0.9},
+        {3: 0.66, 4: 0.88, 6: 0.93, 7: 1.25, 9: 1.39},
+        {4: 0.3},
+        {5: 0.94, 6: 1.49, 7: 0.37, 8: 0.88},
+        {6: 1.12, 7: 0.67, 8: 0.4},
+        {7: 1.1, 9: 1.54},
+        {8: 0.44, 9: 1.05},
+        {9: 1.2},
+    ]
+    X = np.zeros((10, 10))
+    for i, row in enumerate(rows):
+        for j, value in row.items():
+            X[i, j] = X[j, i] = value
+    return X
+
+
+def tridiagonal(n: int) -> np.ndarray:
+    """Example 3's T_n = tridiag(1, −2, 1)."""
+    n = as_count(n, "n")
+    return _with_neighbours(np.full(n, -2.0), np.ones(n - 1))
+
+
+def scaled_tridiagonal(n: int) -> np.ndarray:
+    """Example 3's (n + 1)² T_n, the second difference on a grid of width 1/(n + 1)."""
+    return tridiagonal(n) * (n + 1) ** 2
+
+
+def circulant(n: int = 4) -> np.ndarray:
+    """T_n with ones in the corners. From n = 4 on, its λ-system is singular."""
+    X = tridiagonal(as_count(n, "n", 3))
+    X[0, -1] = X[-1, 0] = 1.0
+    return X
+
+
+def shader(a: float = 1.0, b: float = 2.0, z: float = 2.0) -> tuple[np.ndarray, np.ndarray]:
+    """Shader's (E, D): E is an equilibrium of `ZeroFlow(D)` that is not diagonal."""
+    E = _with_neighbours(np.zeros(3), np.array([a, b], dtype=float))
+    return E, np.diag(z / 2 * np.diag(E @ E))
