@@ -19,7 +19,11 @@ def plain_field(X: jax.Array, mask: jax.Array, D: jax.Array) -> jax.Array:
     def product(P: jax.Array, R: jax.Array) -> jax.Array:
         return P[i][:, i] * R[j][:, j] + P[i][:, j] * R[j][:, i]
 
-    A = (product(square, one) + product(one, square) - 2 * product(X, X)) * np.outer(norms, norms) / 2
+    A = (
+        (product(square, one) + product(one, square) - 2 * product(X, X))
+        * np.outer(norms, norms)
+        / 2
+    )
     m = mask[i, j].astype(X.dtype)
     z = jnp.linalg.lstsq(A + jnp.diag(m), A @ (norms * (D - X)[i, j]))[0]
     u = 2 * m * z / norms

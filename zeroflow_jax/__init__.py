@@ -5,13 +5,56 @@ import jax
 jax.config.update("jax_enable_x64", True)
 
 # ruff: noqa: E402
-from . import examples
+from . import algebra, analysis, examples, plot, random
+from ._algebra.parallel import parallel_sum, quasi_projection
 from ._algebra.pattern import Pattern
+from ._files.load import load_matrix
+from ._files.saved import load_solution, save_solution
 from ._flows.base import Flow
 from ._flows.brackets import DoubleBracketFlow, TodaFlow, WegnerFlow
+from ._flows.derived import ProjectedGradientFlow
 from ._flows.zero import QuasiProjectedFlow, ZeroFlow, ZeroWegnerFlow
 from ._integrate.solution import Solution, SolveError
 from ._integrate.solve import solve
 from ._integrate.status import Status
+from ._sweep import Sweep, load_sweep, sweep
+from ._tasks.batch import solve_batch
+from ._tasks.diagonalize import diagonalize
+from ._tasks.nearest import nearest
+from ._tasks.tune import Tuning, tune
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "DoubleBracketFlow",
+    "Flow",
+    "Pattern",
+    "ProjectedGradientFlow",
+    "QuasiProjectedFlow",
+    "Solution",
+    "SolveError",
+    "Status",
+    "Sweep",
+    "TodaFlow",
+    "Tuning",
+    "WegnerFlow",
+    "ZeroFlow",
+    "ZeroWegnerFlow",
+    "algebra",
+    "analysis",
+    "diagonalize",
+    "examples",
+    "load_matrix",
+    "load_solution",
+    "load_sweep",
+    "nearest",
+    "parallel_sum",
+    "plot",
+    "quasi_projection",
+    "random",
+    "save_solution",
+    "solve",
+    "solve_batch",
+    "sweep",
+    "tune",
+]

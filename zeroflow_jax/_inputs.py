@@ -8,6 +8,7 @@ import operator
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -29,9 +30,13 @@ def require_float64() -> None:
         )
 
 
+def is_traced(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer)
+
+
 def visible(x: Any) -> np.ndarray | None:
     """The value of x, or None under jit or vmap. Plain `jax.grad` hides nothing."""
-    if isinstance(x, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if is_traced(x):
         x = x.to_concrete_value()
         return None if x is None else np.asarray(x)
     return np.asarray(x)
@@ -70,7 +75,9 @@ def as_array(x: Any, name: str) -> Any:
 
 
 def to_float64(x: Any) -> Array:
-    return jnp.asarray(x if isinstance(x, jax.Array) else np.asarray(x, np.float64), jnp.float64)
+    """A constant stays visible, even inside someone else's jit."""
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(x if isinstance(x, jax.Array) else np.asarray(x, float), jnp.float64)
 
 
 def place(index: Any) -> str:

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -76,7 +77,8 @@ class Pattern(eqx.Module):
                 f"pattern has {entries} entries on or above the diagonal, more than "
                 f"capacity={capacity}. Raise the capacity or leave it out."
             )
-        self.mask = jnp.asarray(value)
+        with jax.ensure_compile_time_eval():
+            self.mask = jnp.asarray(value)
         self.capacity = capacity or min(_capacity_for(entries, n), packed_size(n))
 
     @classmethod

@@ -12,13 +12,14 @@ _bars: list[tqdm] = []
 _lock = threading.Lock()
 
 
-def _show(fraction: np.ndarray, d_off: np.ndarray) -> None:
+def _show(fraction: np.ndarray, d_off: np.ndarray | None) -> None:
     with _lock:
         if not _bars:
             layout = "{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             _bars.append(tqdm(total=1.0, bar_format=layout, leave=False, miniters=0))
         bar = _bars[0]
-        bar.set_postfix_str(f"d_off = {d_off:.2e}", refresh=False)
+        if d_off is not None:
+            bar.set_postfix_str(f"d_off = {d_off:.2e}", refresh=False)
         bar.update(float(np.clip(np.nan_to_num(fraction), 0, 1)) - bar.n)
 
 
@@ -28,7 +29,7 @@ def _close(_: np.ndarray) -> None:
             _bars.pop().close()
 
 
-def show(fraction: Array, d_off: Array) -> None:
+def show(fraction: Array, d_off: Array | None = None) -> None:
     jax.debug.callback(_show, fraction, d_off)
 
 

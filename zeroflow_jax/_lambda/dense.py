@@ -27,7 +27,9 @@ def dense(X: Matrix, pattern: Pattern, w: Scalar) -> Solver:
     system = bracket_matrix(X) + jnp.where(jnp.equal(k[:, None], k[None]), diagonal[None], 0.0)
     # The transpose is already in LAPACK's column order, which saves a copy.
     factor = jax.lax.linalg.cholesky(system.T, symmetrize_input=False)
-    refinements = jnp.where(jnp.min(jnp.diagonal(factor)) ** 2 < _SMALL_PIVOT * size, _REFINEMENTS, 0)
+    refinements = jnp.where(
+        jnp.min(jnp.diagonal(factor)) ** 2 < _SMALL_PIVOT * size, _REFINEMENTS, 0
+    )
 
     def correction(R: Matrix) -> Matrix:
         return in_basis(lambda r: jax.scipy.linalg.cho_solve((factor, True), r), R)

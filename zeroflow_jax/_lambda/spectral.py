@@ -30,7 +30,9 @@ def _number_entries(pattern: Pattern) -> tuple[Array, Array]:
     counts = jnp.cumsum(upper, axis=1, dtype=jnp.int32)
     slots = counts + (jnp.cumsum(counts[:, -1], dtype=jnp.int32) - counts[:, -1] - 1)[:, None]
     flat = jnp.full(p, n * n, dtype=jnp.int32)
-    flat = flat.at[jnp.where(upper, slots, p).ravel()].set(jax.lax.iota("int32", n * n), mode="drop")
+    flat = flat.at[jnp.where(upper, slots, p).ravel()].set(
+        jax.lax.iota("int32", n * n), mode="drop"
+    )
     return flat, jnp.minimum(jnp.where(upper, slots, slots.T), p - 1)
 
 

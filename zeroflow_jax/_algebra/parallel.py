@@ -1,0 +1,121 @@
+"""Parallel sums and projections of matrices: the paper's Section 2 and Appendix A."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs import as_array, as_symmetric, check_finite, is_sound, to_float64, visible
+from .matrices import Matrix, symmetric_part
+
+_EPS = float(np.finfo(np.float64).eps)
+# Eigenvalues this far below zero, relative to the largest, are rounding.
+_INDEFINITE = 1e-10
+# Directions this close count as shared. A + B is singular to rounding at the same angle.
+_ANGLE = 1e-7
+
+
+def _as_semidefinite(A: Any, name: str) -> Matrix:
+    A = as_symmetric(A, name)
+    if (value := visible(A)) is not None:
+        eigenvalues = np.linalg.eigvalsh(value)
+        if eigenvalues[0] < -_INDEFINITE * np.abs(eigenvalues).max():
+            raise ValueError(
+                f"{name} must be positive semi-definite, but has the eigenvalue "
+                f"{eigenvalues[0]:.3g}. For a linear map L, pass L @ L.T."
+            )
+    return A
+
+
+def _split(A: Matrix) -> tuple[Matrix, Matrix, Array]:
+    """Rows that span A's kernel, R with A⁺ = Rᵀ R, and whether A is semi-definite."""
+    eigenvalues, Q = jnp.linalg.eigh(A)
+    largest = jnp.max(jnp.abs(eigenvalues))
+    kept = (eigenvalues > 10 * len(A) * _EPS * largest)[:, None]
+    root = jnp.where(kept, Q.T / jnp.sqrt(jnp.where(kept, eigenvalues[:, None], 1.0)), 0.0)
+    return jnp.where(kept, 0.0, Q.T), root, eigenvalues[0] >= -_INDEFINITE * largest
+
+
+@jax.custom_jvp
+def _parallel_sum(A: Matrix, B: Matrix) -> Matrix:
+    """Form A (A + B)⁺ B without forming A + B, in which the smaller term may drown.
+
+    It is zero outside Range A ∩ Range B. On an orthonormal basis Z of that intersection it is
+    (Zᵀ A⁺ Z + Zᵀ B⁺ Z)⁻¹, and each rank is decided at its own matrix's scale.
+    """
+    (A_kernel, A_root, A_ok), (B_kernel, B_root, B_ok) = _split(A), _split(B)
+    _, angles, Zt = jnp.linalg.svd(jnp.vstack([A_kernel, B_kernel]), full_matrices=False)
+    shared = angles <= _ANGLE
+    Zt = jnp.where(shared[:, None], Zt, 0.0)
+    unused = jnp.diag(jnp.where(shared, 0.0, 1.0))
+    R = jnp.linalg.qr(jnp.vstack([A_root @ Zt.T, B_root @ Zt.T, unused]), mode="r")
+    root = jax.scipy.linalg.solve_triangular(R.T, Zt, lower=True)
+    return jnp.where(A_ok & B_ok, symmetric_part(root.T @ root), np.nan)
+
+
+@_parallel_sum.defjvp
+def _parallel_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    """The derivative of the formula, which holds while the rank of A + B stays the same."""
+    (A, B), (dA, dB) = primals, tangents
+    inverse = jnp.linalg.pinv(A + B, hermitian=True)
+    to_A, to_B = inverse @ B, inverse @ A
+    return _parallel_sum(A, B), to_A.T @ dA @ to_A + to_B.T @ dB @ to_B
+
+
+@jax.jit
+def _checked_sum(A: Matrix, B: Matrix) -> Matrix:
+    total = _parallel_sum(symmetric_part(A), symmetric_part(B))
+    return jnp.where(is_sound(A) & is_sound(B), total, np.nan)
+
+
+def parallel_sum(A: Any, B: Any) -> Matrix:
+    """Anderson and Duffin's A (A + B)⁺ B, for positive semi-definite A and B of any rank.
+
+    Example:
+        >>> parallel_sum([[2, 0], [0, 1]], [[2, 0], [0, 0]]).round(12).tolist()
+        [[1.0, 0.0], [0.0, 0.0]]
+    """
+    A, B = _as_semidefinite(A, "A"), _as_semidefinite(B, "B")
+    if A.shape != B.shape:
+        raise ValueError(f"A has shape {A.shape} but B has shape {B.shape}; they must match.")
+    return _checked_sum(A, B)
+
+
+def quasi_projection(A: Any, B: Any) -> Matrix:
+    """The paper's !(A, B) = 2 A (A + B)⁺ B. Its range is where the ranges of A and B meet."""
+    return 2 * parallel_sum(A, B)
+
+
+def _as_maps(L: Any, M: Any) -> list[Float[Array, "n _"]]:
+    maps = []
+    for name, given in {"L": L, "M": M}.items():
+        if given is None:
+            continue
+        given = as_array(given, name)
+        if given.ndim != 2 or given.size == 0:
+            raise ValueError(f"{name} must be a non-empty matrix, but has shape {given.shape}.")
+        if (value := visible(given)) is not None:
+            check_finite(value, name)
+        maps.append(to_float64(given))
+    if len(maps[0]) != len(maps[-1]):
+        raise ValueError(f"L has {len(maps[0])} rows but M has {len(maps[-1])}; they must match.")
+    return maps
+
+
+def range_projection(L: Any, M: Any = None) -> Matrix:
+    """The orthogonal projection onto the range of L, or onto Range L ∩ Range M."""
+
+    def onto(L: Array) -> Matrix:
+        return symmetric_part(L @ jnp.linalg.pinv(L))
+
+    projections = [onto(each) for each in _as_maps(L, M)]
+    return projections[0] if M is None else 2 * _parallel_sum(*projections)
+
+
+def range_quasi_projection(L: Any, M: Any = None) -> Matrix:
+    """L Lᵀ, or !(L Lᵀ, M Mᵀ): the range and kernel of `range_projection`, with no inverse of L."""
+    squares = [symmetric_part(each @ each.T) for each in _as_maps(L, M)]
+    return squares[0] if M is None else 2 * _parallel_sum(*squares)

@@ -1,0 +1,82 @@
+"""The geometry of the Toda flow: the paper's Appendix B."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._inputs import (
+    as_array,
+    as_scalar,
+    as_symmetric,
+    check_finite,
+    is_sound,
+    to_float64,
+    visible,
+)
+from .matrices import Matrix, Scalar, centred, symmetric_part
+from .pattern import Pattern
+
+_MAX_PIECES = 10**7
+
+
+@jax.jit
+def _toda(X0: Matrix, t: Scalar) -> Matrix:
+    # exp(t X0) is singular to rounding once t · width passes 36, so go in pieces of width 2.
+    # The group law Q(s + t) = Q(s) Q(t; X(s)) is then orthogonal iteration with exp(h X0).
+    eigenvalues = jnp.linalg.eigvalsh(jax.lax.stop_gradient(X0))
+    pieces = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(t) * jnp.ptp(eigenvalues) / 2), 1.0)
+    valid = is_sound(X0) & (t >= 0) & (pieces <= _MAX_PIECES)
+    growth = jax.scipy.linalg.expm(t / pieces * centred(X0))
+
+    def advance(_: int, Q: Matrix) -> Matrix:
+        Q, R = jnp.linalg.qr(growth @ Q)
+        return Q * jnp.sign(jnp.diagonal(R))[None]
+
+    Q = jax.lax.fori_loop(0, jnp.where(valid, pieces, 0.0).astype(int), advance, jnp.eye(len(X0)))
+    return jnp.where(valid, symmetric_part(Q.T @ X0 @ Q), np.nan)
+
+
+def toda_solution(X0: Any, t: Any) -> Matrix:
+    """The Toda flow in closed form: Qᵀ X0 Q, where exp(t X0) = QR with diag R > 0.
+
+    It costs one QR factorisation for every 2 units of t times the width of the spectrum.
+    """
+    X0, t = as_symmetric(X0, "X0"), as_scalar(t, "t")
+    X, time = visible(X0), visible(t)
+    if X is not None and time is not None and time * np.ptp(np.linalg.eigvalsh(X)) > _MAX_PIECES:
+        raise ValueError(
+            f"t times the width of X0's spectrum exceeds {_MAX_PIECES:.0e}. Shorten t or rescale."
+        )
+    return _toda(X0, t)
+
+
+def staircase_closure(pattern: Any) -> Pattern:
+    """The smallest staircase pattern that holds `pattern`: filled in towards the diagonal."""
+    upper = jnp.triu(Pattern(pattern).mask).astype(jnp.int8)
+    down = jax.lax.cummax(upper, axis=upper.ndim - 2)
+    filled = jnp.triu(jax.lax.cummax(down, axis=upper.ndim - 1, reverse=True)).astype(bool)
+    return Pattern(filled | filled.mT)
+
+
+def is_staircase(pattern: Any) -> Bool[Array, ""]:
+    """Is the pattern one that the Toda flow keeps?"""
+    pattern = Pattern(pattern)
+    return jnp.all(staircase_closure(pattern).mask == pattern.mask, axis=(-2, -1))
+
+
+def upper_action(U: Any, X: Any) -> Matrix:
+    """The paper's α(U, X): the symmetric matrix with the lower triangle of U X U⁻¹."""
+    X, U = as_symmetric(X, "X"), to_float64(as_array(U, "U"))
+    if U.shape != X.shape:
+        raise ValueError(f"U has shape {U.shape} but X has shape {X.shape}; they must match.")
+    if (value := visible(U)) is not None:
+        check_finite(value, "U")
+        if np.tril(value, -1).any() or not np.diagonal(value).all():
+            raise ValueError("U must be upper triangular, with no zero on its diagonal.")
+    conjugate = jax.scipy.linalg.solve_triangular(U.T, (U @ X).T, lower=True).T
+    valid = is_sound(X) & jnp.all(jnp.tril(U, -1) == 0)
+    return jnp.where(valid, jnp.tril(conjugate) + jnp.tril(conjugate, -1).T, np.nan)

@@ -1,0 +1,132 @@
+"""Run a flow on a matrix file: to a given time, or until it is diagonal."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import (
+    DoubleBracketFlow,
+    Flow,
+    Solution,
+    TodaFlow,
+    WegnerFlow,
+    ZeroFlow,
+    ZeroWegnerFlow,
+    diagonalize,
+    plot,
+    save_solution,
+    solve,
+)
+from .._files.saved import save_matrix_market
+from .._integrate.settings import SOLVERS
+from .._lambda.choice import METHODS
+from ..analysis import explain
+from . import common
+
+# Each flow, and the flags that it takes.
+_FLOWS = {
+    "zero": (ZeroFlow, ("D", "weight", "method")),
+    "zero-wegner": (ZeroWegnerFlow, ("weight", "method")),
+    "double-bracket": (DoubleBracketFlow, ("D",)),
+    "wegner": (WegnerFlow, ()),
+    "toda": (TodaFlow, ()),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_matrix_arguments(parser)
+    add = parser.add_argument_group("the flow").add_argument
+    add("--t1", type=float, metavar="T", help="the end time; without it, run to the diagonal")
+    add("--flow", choices=_FLOWS, help="default: zero with --t1, else one made to diagonalize")
+    add("--D", metavar="LIST|FILE", help="the target: 1,2,3 or a matrix file; default: 1, ..., n")
+    add("--weight", type=float, metavar="W", help="the weight of the pattern")
+    add("--method", choices=METHODS, help="the route of the pseudo-inverse step; default: auto")
+    add = parser.add_argument_group("accuracy").add_argument
+    add("--tol", type=float, help="without --t1, the d_off that counts as diagonal; default: 1e-8")
+    add("--rtol", type=float, help="default: 1e-10 with --t1, else 1e-9")
+    add("--atol", type=float, help="default: rtol times the size of the entries")
+    add("--max-steps", type=int, metavar="N", help="default: 50000 with --t1, else 10000")
+    add("--solver", choices=SOLVERS, default="dopri5", help="default: dopri5")
+    add("--project", action="store_true", help="correct the result onto the starting spectrum")
+    add = parser.add_argument_group("output").add_argument
+    add("--eigenvectors", action="store_true", help="carry Q, for --json and a saved run")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--out", type=Path, metavar="FILE", help="save the run (.npz) or the end matrix (.mtx)")
+    add("--plot", type=Path, metavar="FILE", help="draw the run (.png, .pdf or .svg)")
+
+
+def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _flow(options: argparse.Namespace) -> Flow | None:
+    settings = _given(options, "D", "weight", "method")
+    if options.flow is None and options.t1 is None and not settings:
+        return None
+    make, accepted = _FLOWS[options.flow or "zero"]
+    if extra := [name for name in settings if name not in accepted]:
+        raise ValueError(f"--flow {options.flow} takes no --{extra[0]}.")
+    if "D" in settings:
+        settings["D"] = common.read_target(settings["D"])
+    return make(**settings)
+
+
+def _as_json(sol: Solution, message: str) -> str:
+    def plain(x: Any) -> Any:
+        return None if x is None else np.where(np.isfinite(x), np.asarray(x, object), None).tolist()
+
+    record = {"n": len(sol.X), "ok": bool(sol.ok), "status": str(sol.status), "message": message}
+    record |= {name: plain(getattr(sol, name)) for name in ("t", "num_steps", "d_ev", "d_off")}
+    record |= {"diagonal": plain(np.diagonal(sol.X)), "X": plain(sol.X), "Q": plain(sol.Q)}
+    return json.dumps(record, allow_nan=False)
+
+
+def _draw(sol: Solution, path: Path) -> None:
+    figure, (left, right) = common.new_figure(1, 2)
+    plot.monitors(sol, ax=left)
+    plot.diagonal_paths(sol, ax=right)
+    common.save_figure(figure, path)
+
+
+def command(options: argparse.Namespace) -> int:
+    common.check_output(options.out, (".npz", ".mtx"), "--out")
+    common.check_output(options.plot, common.PICTURES, "--plot")
+    X0, flow = common.read_matrix(options), _flow(options)
+    if options.out and options.out.exists() and options.out.samefile(options.file):
+        raise ValueError(f"--out {options.out} would overwrite the input. Choose another name.")
+    settings = _given(options, "tol", "rtol", "atol", "max_steps", "project", "eigenvectors")
+    settings |= {"solver": SOLVERS[options.solver], "throw": False}
+    settings |= {"progress": common.shows_progress()}
+
+    def run(end: float | None) -> Solution:
+        ts = None if end is None or not 0 <= end < np.inf else np.linspace(0, end, 200)
+        if flow is None or options.t1 is None:
+            return diagonalize(X0, flow=flow, ts=ts, **settings)
+        return solve(flow, X0, options.t1, ts=ts, **settings)
+
+    sol = run(options.t1 if options.plot else None)
+    message = explain(sol, flow)
+    if options.json:
+        print(_as_json(sol, message))
+    else:
+        print(f"{options.file}: n = {len(X0)}, {sol.status}")
+        print(
+            f"t = {sol.t:.6g}, {sol.num_steps} steps, d_off = {sol.d_off:.3e}, d_ev = {sol.d_ev:.1e}"
+        )
+        print("diagonal:", np.array2string(np.diagonal(sol.X), prefix="diagonal: "))
+    if options.out and options.out.suffix.lower() == ".npz":
+        save_solution(options.out, sol)
+    elif options.out and sol.ok:
+        save_matrix_market(options.out, np.asarray(sol.X))
+    elif options.out:
+        message += f" {options.out} was not written; a .npz keeps such a run, with its status."
+    if options.plot:
+        # Where the run chose its own end, the times to save are known only afterwards.
+        _draw(sol if sol.ts is not None else run(float(sol.t)), options.plot)
+    if not sol.ok:
+        print(f"zeroflow: {message}", file=sys.stderr)
+    return 0 if sol.ok else 1

@@ -1,0 +1,23 @@
+"""Equilibria, stability, decay rates, the Strong Spectral Property, and why a run ended."""
+
+from ._tasks.equilibria import (
+    Equilibrium,
+    Stability,
+    StrongSpectralProperty,
+    decay_rates,
+    equilibrium,
+    stability,
+    strong_spectral_property,
+)
+from ._tasks.explain import explain
+
+__all__ = [
+    "Equilibrium",
+    "Stability",
+    "StrongSpectralProperty",
+    "decay_rates",
+    "equilibrium",
+    "explain",
+    "stability",
+    "strong_spectral_property",
+]

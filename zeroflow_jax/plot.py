@@ -1,0 +1,125 @@
+"""Plots. Each draws on `ax`, or on a new figure, returns the axes, and never calls `show`.
+
+matplotlib is imported on the first call, not with the package.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._integrate.solution import Solution
+from ._sweep import Sweep
+from ._tasks.tune import Tuning
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["diagonal_paths", "fill_in", "monitors", "sweep", "tuning"]
+
+# One run, or several by the names to show.
+Runs = Solution | Mapping[str, Solution]
+
+
+def _axes(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> list["Axes"]:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(1, count, figsize=size, layout="constrained")
+    axes = list(np.ravel(ax))
+    if len(axes) != count:
+        raise ValueError(f"This plot has {count} panels, but ax holds {len(axes)} axes.")
+    return axes
+
+
+def _named(runs: Runs) -> dict[str, Solution]:
+    named = {"": runs} if isinstance(runs, Solution) else runs
+    if not (isinstance(named, Mapping) and named):
+        raise ValueError('Give one Solution, or several by name: {"Zero": sol, ...}.')
+    if any(sol.X.ndim != 2 for sol in named.values()):
+        raise ValueError("Plots take single runs. Pick members of a batch with sol[k].")
+    return dict(named)
+
+
+def _positive(values: Any) -> np.ndarray:
+    """Exact zeros have no place on a logarithmic axis."""
+    return np.where(np.asarray(values) > 0, values, np.nan)
+
+
+def monitors(runs: Runs, *, d_ev: bool = True, ax: "Axes | None" = None) -> "Axes":
+    """d_off (solid) and d_ev (dotted) against time, for runs made with `ts=`."""
+    curves = {name: (sol.ts, *sol.monitors()) for name, sol in _named(runs).items()}
+    (ax,) = _axes(ax)
+    ax.set_ylim(1e-17, 10)
+    ax.set_yscale("log")
+    for name, (ts, drift, off) in curves.items():
+        prefix = f"{name}, " if name else ""
+        (line,) = ax.plot(ts, _positive(off), label=prefix + r"$d_\mathrm{off}$" if d_ev else name)
+        if d_ev:
+            label = prefix + r"$d_\mathrm{ev}$"
+            ax.plot(ts, _positive(drift), ":", color=line.get_color(), label=label)
+    ax.set(xlabel="t", ylabel="relative size" if d_ev else r"$d_\mathrm{off}$")
+    ax.grid(alpha=0.3)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def fill_in(runs: Runs, *, ax: "Sequence[Axes] | None" = None) -> list["Axes"]:
+    """The first run's start, then each run's end point, side by side. Exact zeros are white.
+
+    `ax` holds one more axes than there are runs.
+    """
+    import matplotlib.colors
+
+    named = _named(runs)
+    panels = [("start", next(iter(named.values())).X0)]
+    panels += [(f"{name}, t = {sol.t:.3g}".lstrip(", "), sol.X) for name, sol in named.items()]
+    axes = _axes(ax, len(panels), (2.7 * len(panels) + 0.9, 3.1))
+    largest = max(float(np.abs(X).max()) for _, X in panels) or 1.0
+    scale = matplotlib.colors.LogNorm(1e-6 * largest, largest)
+    for panel, (title, X) in zip(axes, panels, strict=True):
+        panel.imshow(_positive(np.abs(X)), norm=scale, cmap="viridis_r", interpolation="nearest")
+        panel.set(title=f"{title}\n{np.count_nonzero(X)} nonzeros", xticks=[], yticks=[])
+    axes[0].figure.colorbar(axes[0].images[-1], ax=axes, label="|entry|", shrink=0.8, extend="min")
+    return axes
+
+
+def diagonal_paths(sol: Solution, *, ax: "Axes | None" = None) -> "Axes":
+    """The diagonal entries against time, and the eigenvalues (dashed) that they head for."""
+    (sol,) = _named(sol).values()
+    if sol.Xs is None or sol.ts is None:
+        raise ValueError("This run saved no states. Pass ts= to save some.")
+    (ax,) = _axes(ax)
+    for eigenvalue in np.linalg.eigvalsh(sol.X0):
+        ax.axhline(eigenvalue, color="0.7", linestyle="--", linewidth=0.7, zorder=0)
+    ax.plot(sol.ts, np.diagonal(sol.Xs, axis1=1, axis2=2))
+    ax.set(xlabel="t", ylabel="diagonal entries; eigenvalues dashed")
+    return ax
+
+
+def tuning(result: Tuning, *, ax: "Axes | None" = None) -> "Axes":
+    """The loss at each step of `tune`, and the best so far."""
+    (ax,) = _axes(ax)
+    losses = np.asarray(result.losses)
+    ax.plot(np.where(np.isfinite(losses), losses, np.nan), ".", label="loss")
+    ax.plot(np.minimum.accumulate(losses), drawstyle="steps-post", label="best so far")
+    ax.set(xlabel="step", ylabel="loss")
+    ax.locator_params(axis="x", integer=True)
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def sweep(result: Sweep, *, ax: "Axes | None" = None) -> "Axes":
+    """A histogram of the times at which a sweep's members stopped, headed by their outcomes."""
+    (ax,) = _axes(ax)
+    times = result.t[result.t > 0]
+    if len(times):
+        ax.hist(times, np.geomspace(times.min() / 1.1, times.max() * 1.1, 50).tolist(), log=True)
+        ax.set_xscale("log")
+    counts = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in result.counts.items())
+    settings = f"n = {result.settings['n']}, density {result.settings['density']:.3g}"
+    ax.set(xlabel="stopping time", ylabel="members")
+    ax.set_title(f"{settings}, {result.sorted} sorted limits\n{counts}", fontsize="medium")
+    return ax
