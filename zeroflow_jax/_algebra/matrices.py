@@ -1,8 +1,8 @@
 """Brackets, norms and the packed form of symmetric matrices."""
 
+import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -68,36 +68,39 @@ def packed_size(n: int) -> int:
     return n * (n + 1) // 2
 
 
-def packed_index(i: Any, j: Any, xp: Any = np) -> Any:
-    """The place of entry (i, j) in a packed matrix. `xp` is NumPy or jax.numpy."""
-    row = xp.maximum(i, j)
-    return row * (row + 1) // 2 + xp.minimum(i, j)
+def wrapped_diagonals(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The indices (i, i + d mod n) for d = 0, …, n/2, each of shape (n // 2 + 1, n).
+
+    The first n(n+1)/2 of them meet each unordered pair once, and are the packed order. Unlike a
+    triangle's, its first index repeats 0, …, n − 1, so it can be broadcast instead of gathered.
+    """
+    d, i = np.indices((n // 2 + 1, n), dtype=np.int32)
+    return i, (i + d) % n
+
+
+def packed_pairs(n: int) -> tuple[np.ndarray, np.ndarray]:
+    i, j = (k.ravel()[: packed_size(n)] for k in wrapped_diagonals(n))
+    return i, j
 
 
 def pack(X: Array) -> Array:
-    """The lower triangle, row by row."""
-    n = X.shape[0]
-    i, j = np.tril_indices(n)
-    return take(X.reshape(-1), (i * n + j).astype(np.int32))
+    """One entry of each symmetric pair, the diagonal first."""
+    i, j = packed_pairs(len(X))
+    return take(X.reshape(-1), i * len(X) + j)
 
 
 def _order(packed: int) -> int:
-    return int(np.sqrt(2 * packed))
+    return math.isqrt(2 * packed)
 
 
 def unpack(x: Array) -> Array:
     """The inverse of `pack`. The result is symmetric by construction."""
-    k = np.arange(_order(x.shape[0]), dtype=np.int32)
-    return take(x, packed_index(k[:, None], k))
+    n = _order(len(x))
+    (i, j), index = packed_pairs(n), np.empty((n, n), dtype=np.int32)
+    index[i, j] = index[j, i] = np.arange(len(x))
+    return take(x, index)
 
 
 def multiplicity(packed: int) -> np.ndarray:
     """How often each packed entry stands in the matrix: 1 on the diagonal, 2 off it."""
-    i, j = np.tril_indices(_order(packed))
-    return np.where(i == j, 1.0, 2.0)
-
-
-def operator_matrix(apply: Any, n: int) -> Float[Array, "N N"]:
-    """The matrix of a linear map on Sym(n), in the orthonormal basis that `pack` orders."""
-    root = np.sqrt(multiplicity(packed_size(n)))
-    return jax.vmap(lambda e: root * pack(apply(unpack(e))), out_axes=1)(jnp.diag(1 / root))
+    return np.where(np.arange(packed) < _order(packed), 1.0, 2.0)

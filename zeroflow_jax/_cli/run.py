@@ -115,7 +115,8 @@ def command(options: argparse.Namespace) -> int:
     else:
         print(f"{options.file}: n = {len(X0)}, {sol.status}")
         print(
-            f"t = {sol.t:.6g}, {sol.num_steps} steps, d_off = {sol.d_off:.3e}, d_ev = {sol.d_ev:.1e}"
+            f"t = {sol.t:.6g}, {sol.num_steps} steps, d_off = {sol.d_off:.3e}, "
+            f"d_ev = {sol.d_ev:.1e}"
         )
         print("diagonal:", np.array2string(np.diagonal(sol.X), prefix="diagonal: "))
     if options.out and options.out.suffix.lower() == ".npz":

@@ -13,7 +13,6 @@ from .._algebra.matrices import (
     norm,
     off_diagonal,
     or_else,
-    packed_index,
 )
 from .target import as_target, spread, target_matrix
 from .zero import MaskedFlow
@@ -43,7 +42,8 @@ class DiagonalizingFlow(MaskedFlow):
     def _v(self, X: Matrix) -> Matrix:
         k, off = np.arange(X.shape[0]), off_diagonal(X)
         # Fixed numbers with no symmetry, which the flow would otherwise conserve.
-        uneven = 1 + _UNEVENNESS * np.cos(packed_index(k[:, None], k) ** 2.0)
+        row, column = np.maximum.outer(k, k), np.minimum.outer(k, k)
+        uneven = 1 + _UNEVENNESS * np.cos((row * (row + 1) / 2 + column) ** 2)
         tilt = centred(jnp.asarray(np.diag(np.sqrt((k + 1) / len(k)))))
         return (_TILT * norm(off) * tilt - uneven * off) / self._w(X)
 

@@ -61,6 +61,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     Attributes:
         x0: the packed start.
         pace, stiffness: the flow's rate across the whole spectrum, and its fastest rate.
+        stops: times that a step must end on. Interpolated states would be less accurate.
         limit: the longest step while some direction lies unexcited; see `core._step_limit`.
         dormant: whether one does for the whole run, and not only until the state moves.
         reference, tol: the run is diagonal once ‖off X‖ ≤ tol · reference. With `tol` None it
@@ -72,6 +73,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     x0: Array
     pace: Scalar
     stiffness: Scalar
+    stops: Array | None
     limit: Scalar
     dormant: Array
     reference: Scalar
@@ -82,6 +84,11 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     def _pid(self) -> diffrax.PIDController:
         return diffrax.PIDController(rtol=self.rtol, atol=self.atol, norm=self.norm)
 
+    def _stopping(self, start: Any, end: Any) -> Any:
+        if self.stops is None:
+            return end
+        return jnp.min(self.stops, initial=end, where=self.stops > start)
+
     def wrap(self, direction: Any) -> "Controller":
         return self
 
@@ -91,7 +98,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         first = jnp.minimum(0.01 / self.stiffness, t1)
         t_next, pid = self._pid().init(terms, t0, t1, y0, first, *rest)
         anchor = None if self.tol is None else Anchor(self.x0, jnp.zeros(()), jnp.int32(0))
-        return t_next, Memory(pid, anchor, jnp.int32(Status.END_TIME))
+        return self._stopping(t0, t_next), Memory(pid, anchor, jnp.int32(Status.END_TIME))
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
         self,
@@ -126,7 +133,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         result = diffrax.RESULTS.where(
             code == int(Status.END_TIME), diffrax.RESULTS.successful, diffrax.RESULTS.event_occurred
         )
-        return keep, start, end, jump, Memory(pid, anchor, code.astype(jnp.int32)), result
+        memory = Memory(pid, anchor, code.astype(jnp.int32))
+        return keep, start, self._stopping(start, end), jump, memory, result
 
     def _watch(self, anchor: Anchor, t: Any, before: Array, x: Array) -> tuple[Anchor, Array]:
         """Is the state diagonal, or at rest?
@@ -140,10 +148,10 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
 
         n = multiplicity(x.size).sum() ** 0.5
         radius = _HOVER * (n * self.atol + self.rtol * off)
-        moved, elapsed = _size(x - anchor.x), (t - anchor.t) * self.pace
-        slow = moved <= jnp.clip(10 * self.rtol, 1e-10, 1e-6) * off * elapsed
+        moved, elapsed = _size(x - anchor.x), t - anchor.t
+        slow = moved <= jnp.clip(10 * self.rtol, 1e-10, 1e-6) * off * self.pace * elapsed
         unresolved = (off <= radius) & (anchor.steps >= _HOVER_STEPS)
-        at_rest = (slow & (elapsed > 0)) | unresolved
+        at_rest = (slow & (elapsed * self.stiffness > 1e-3)) | unresolved
 
         left = moved > radius + _HOVER * self.rtol * _size(x)
         stayed = anchor._replace(steps=anchor.steps + 1)

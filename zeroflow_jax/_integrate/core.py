@@ -70,7 +70,7 @@ def _screen(settings: Settings) -> tuple[Array, Settings]:
 
 
 def _controller(
-    field: Field, X0: Matrix, eigenvalues: Array, unit: Scalar, settings: Settings
+    field: Field, X0: Matrix, eigenvalues: Array, unit: Scalar, stops: Any, settings: Settings
 ) -> Controller:
     n = X0.shape[0]
     inputs = (X0, eqx.filter(field, eqx.is_inexact_array))
@@ -89,6 +89,7 @@ def _controller(
         x0=pack(X0),
         pace=pace,
         stiffness=stiffness,
+        stops=jax.lax.stop_gradient(stops),
         limit=jax.lax.stop_gradient(_step_limit(0.25 / stiffness, inputs)),
         dormant=jnp.any(dormant),
         reference=reference,
@@ -118,14 +119,14 @@ def integrate(field: Field, X0: Matrix, settings: Settings) -> Solution:
 
     # Time runs in units of t1, which makes the derivative in t1 right even at t1 = 0.
     unit, end = (jnp.ones(()), _FOREVER) if t1 is None else (t1, 1.0)
-    controller = _controller(field, X0, eigenvalues, unit, settings)
+    stops = None if ts is None else jnp.where(ts > end * unit, end, ts / or_else(unit, 1.0))
+    controller = _controller(field, X0, eigenvalues, unit, stops, settings)
     # Q is scaled so that X's absolute tolerance is a relative one for it.
     Q_scale = controller.atol / controller.rtol * np.sqrt(n)
     y0 = (pack(X0), Q_scale * np.eye(n) if settings.eigenvectors else None)
     saves = [diffrax.SubSaveAt(t1=True)]
     if ts is not None:
-        saved_at = jnp.where(ts > end * unit, end, ts / or_else(unit, 1.0))
-        saves.append(diffrax.SubSaveAt(ts=saved_at, fn=lambda _, y, __: y[0]))
+        saves.append(diffrax.SubSaveAt(ts=stops, fn=lambda _, y, __: y[0]))
     term = diffrax.ODETerm(_velocity)
     run: Any = diffrax.diffeqsolve(
         diffrax.MultiTerm(diffrax.ODETerm(_still), term) if is_split(settings.solver) else term,
@@ -138,19 +139,22 @@ def integrate(field: Field, X0: Matrix, settings: Settings) -> Solution:
         saveat=diffrax.SaveAt(subs=saves, controller_state=True),
         stepsize_controller=controller,
         adjoint=settings.adjoint or _default_adjoint(y0),
-        max_steps=settings.max_steps,
+        max_steps=settings.max_steps + (0 if ts is None else len(ts)),
         throw=False,
     )
     if settings.progress:
         progress.close(run.stats["num_steps"])
 
+    def state(x: Array) -> Matrix:
+        return field.confine(unpack(x))  # implicit solvers leave rounding outside the pattern
+
     x, Q = run.ys[0]
-    X, t = unpack(x[0]), run.ts[0][0] * unit
+    X, t = state(x[0]), run.ts[0][0] * unit
     Xs = None
     if ts is not None:
         reached = jnp.isfinite(run.ts[1])
         ts = jnp.where(reached, ts, t)
-        Xs = jax.vmap(unpack)(jnp.where(reached[:, None], run.ys[1], x))
+        Xs = jax.vmap(state)(jnp.where(reached[:, None], run.ys[1], x))
 
     code, drift = run.controller_state.code, monitors.d_ev(X, eigenvalues)
     unfinished = (code == int(Status.END_TIME)) & (run.ts[0][0] < end)

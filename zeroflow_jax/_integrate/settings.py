@@ -9,11 +9,18 @@ import numpy as np
 from jaxtyping import Array
 
 from .._inputs import as_array, as_count, as_scalar, check_finite, to_float64, visible
+from .stages import Scanned, can_scan
 
 Solver = diffrax.AbstractSolver
 Adjoint = diffrax.AbstractAdjoint
 DOPRI5 = diffrax.Dopri5()
-SOLVERS = {"dopri5": DOPRI5, "dopri8": diffrax.Dopri8(), "tsit5": diffrax.Tsit5()}
+KVAERNO5 = diffrax.Kvaerno5()
+SOLVERS = {
+    "dopri5": DOPRI5,
+    "dopri8": diffrax.Dopri8(),
+    "tsit5": diffrax.Tsit5(),
+    "kvaerno5": KVAERNO5,
+}
 RTOL = 1e-10
 MAX_STEPS = 50_000
 
@@ -48,9 +55,8 @@ def _as_solver(solver: Any) -> Solver:
             f"{type(solver).__name__} is for stochastic or partitioned equations. Use an ODE "
             "solver such as Dopri5()."
         )
-    if isinstance(solver, diffrax.AbstractERK) and solver.scan_kind is None:
-        # diffrax's default loop over stages costs reverse mode one more field evaluation each.
-        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
+    if can_scan(solver):
+        return Scanned(solver)
     if isinstance(solver, diffrax.AbstractAdaptiveSolver):
         return solver
     return diffrax.HalfSolver(solver)  # step doubling supplies the missing error estimate

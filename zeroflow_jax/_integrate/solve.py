@@ -32,12 +32,12 @@ def solve(
         flow: a flow such as `ZeroFlow()`.
         X0: a real symmetric (n, n) matrix: NumPy, JAX, SciPy sparse or nested lists.
         t1: the end time. None runs until the matrix is diagonal or at rest.
-        ts: sorted times at which to save states.
+        ts: sorted times at which to save states. Steps end on them, so each may add one.
         solver: any diffrax ODE solver.
         rtol, atol: the error allowed in a step. `atol=None` means `rtol` times the root mean
             square of X0's entries, so that units do not matter.
         tol: with `t1=None`, the d_off that counts as diagonal. None means 100 `rtol`.
-        max_steps: the most steps to try.
+        max_steps: the most steps to try, besides one for each of `ts`.
         adjoint: None for reverse mode, `diffrax.ForwardMode()` for forward mode, or
             `diffrax.DirectAdjoint()` for both.
         eigenvectors: also carry Q, with X = Q @ X0 @ Q.T.

@@ -12,6 +12,7 @@ from .._algebra.matrices import Matrix, Scalar, centred, packed_size
 from .._algebra.pattern import SMALL, Pattern, fits, with_capacity
 from .._inputs import visible
 from .._memory import require_memory
+from .branch import for_any_member
 from .dense import dense
 from .lstsq import lstsq
 from .spectral import spectral
@@ -81,17 +82,6 @@ def is_accurate(plan: Plan, X: Matrix, w: Scalar) -> Array:
     return jnp.sum(centred(X) ** 2) / w <= plan[-1].max_ratio
 
 
-@jax.custom_batching.custom_vmap
-def _for_any_member(flag: Array) -> Array:
-    """One flag for a whole vmap, so that a `cond` on it runs one branch and not both."""
-    return flag
-
-
-@_for_any_member.def_vmap
-def _(_size: int, _batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return _for_any_member(jnp.any(flag)), False
-
-
 def planned_step(plan: Plan, X: Matrix, pattern: Pattern, w: Scalar, v: Matrix) -> Triple:
     rung, rest = plan[0], plan[1:]
 
@@ -105,4 +95,4 @@ def planned_step(plan: Plan, X: Matrix, pattern: Pattern, w: Scalar, v: Matrix) 
     else:
         unfit = ~fits(with_capacity(pattern, rung.capacity))
     fallback = functools.partial(planned_step, rest)
-    return jax.lax.cond(_for_any_member(unfit), fallback, take_rung, X, pattern, w, v)
+    return jax.lax.cond(for_any_member(unfit), fallback, take_rung, X, pattern, w, v)

@@ -1,43 +1,50 @@
-"""Cholesky on A + w m: O(n⁶), and the fastest route for small or nearly full patterns."""
+"""Cholesky on A + w m: O(n⁶), and the fastest route for small matrices."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
-import numpy as np
+from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, Scalar, or_else, pack
 from .._algebra.pattern import Pattern
-from .normal import bracket_matrix, eliminated, in_basis
+from .branch import for_any_member
+from .normal import eliminated, in_basis, system_matrix
 from .step import Solver
 
-# Null vectors of A + w m lie outside the pattern, and any solution gives the same field. So a
-# shift of that block, just above the rounding in A, stands in for the pseudo-inverse.
-_SHIFT = 2e-15
-# A pivot this small beside ‖X‖² means that rounding and the shift have cost digits.
+# A pivot this small beside ‖X‖² means that rounding has cost digits, or that the system is singular.
 _SMALL_PIVOT = 1e-4
-_REFINEMENTS = 2
+# Null vectors of A + w m lie outside the pattern, and any solution gives the same field. So a
+# shift of that block, just above the rounding in A, stands in for the pseudo-inverse. A regular
+# system goes without, since the shift would show as drift at a tolerance of 1e-13.
+_SHIFT = 4e-15
+_PASSES = 3
 
 
 def dense(X: Matrix, pattern: Pattern, w: Scalar) -> Solver:
     size = or_else(jnp.sum(X * X), w)
-    diagonal = jnp.where(pack(pattern.mask), w, _SHIFT * size)
-    k = np.arange(diagonal.size)
-    system = bracket_matrix(X) + jnp.where(jnp.equal(k[:, None], k[None]), diagonal[None], 0.0)
-    # The transpose is already in LAPACK's column order, which saves a copy.
-    factor = jax.lax.linalg.cholesky(system.T, symmetrize_input=False)
-    refinements = jnp.where(
-        jnp.min(jnp.diagonal(factor)) ** 2 < _SMALL_PIVOT * size, _REFINEMENTS, 0
-    )
 
-    def correction(R: Matrix) -> Matrix:
+    def factorise(shift: Array | float) -> Array:
+        system = system_matrix(X, jnp.where(pack(pattern.mask), w, shift))
+        # The transpose is already in LAPACK's column order, which saves a copy.
+        return jax.lax.linalg.cholesky(system.T, symmetrize_input=False)
+
+    def solve(factor: Array, R: Matrix) -> Matrix:
         return in_basis(lambda r: jax.scipy.linalg.cho_solve((factor, True), r), R)
 
-    def invert(residual: Callable, first: Matrix) -> Matrix:
-        def refine(_: int, z: Matrix) -> Matrix:
-            return z + correction(residual(z))
+    factor = factorise(0.0)
+    doubtful = ~(jnp.min(jnp.diagonal(factor)) ** 2 > _SMALL_PIVOT * size)
 
-        return jax.lax.fori_loop(0, refinements, refine, correction(first))
+    def invert(residual: Callable, first: Matrix) -> Matrix:
+        def shift_and_refine(z: Matrix) -> Matrix:
+            shifted = factorise(_SHIFT * size)
+            refined = jax.lax.fori_loop(
+                0, _PASSES, lambda _, z: z + solve(shifted, residual(z)), jnp.zeros_like(z)
+            )
+            return jnp.where(doubtful, refined, z)
+
+        z = solve(factor, first)
+        return jax.lax.cond(for_any_member(doubtful), shift_and_refine, lambda z: z, z)
 
     return eliminated(X, pattern, w, invert)

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, Scalar, or_else, pack
 from .._algebra.pattern import Pattern
-from .normal import bracket_matrix, eliminated, in_basis
+from .normal import eliminated, in_basis, system_matrix
 from .step import Solver
 
 
@@ -15,7 +15,7 @@ def lstsq(X: Matrix, pattern: Pattern, w: Scalar) -> Solver:
     weights = jnp.where(pack(pattern.mask), w, 0.0)
     # Balance the two blocks, or the rank cut-off would discard A when X is small beside √w.
     scale = or_else(jnp.sum(X * X) + weights, 1.0) ** -0.5
-    system = (bracket_matrix(X) + jnp.diag(weights)) * jnp.outer(scale, scale)
+    system = system_matrix(X, weights) * jnp.outer(scale, scale)
 
     def pseudo_inverse(r: Array) -> Array:
         return scale * jnp.linalg.lstsq(system, scale * r)[0]

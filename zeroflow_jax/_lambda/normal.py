@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,41 +12,48 @@ from .._algebra.matrices import (
     Scalar,
     multiplicity,
     pack,
-    packed_index,
+    packed_pairs,
     packed_size,
     take,
     tangent,
     tangent_adjoint,
     unpack,
+    wrapped_diagonals,
 )
 from .._algebra.pattern import Pattern
 from .step import Solver, Triple
 
-# Up to this n, index tables are constants. Beyond it they would bloat the compiled program.
-_TABLES = 16
 
+def system_matrix(X: Matrix, diagonal: Float[Array, " N"]) -> Float[Array, "N N"]:
+    """A = [[·, X], X] in an orthonormal basis of Sym(n), plus a diagonal.
 
-def bracket_matrix(X: Matrix) -> Float[Array, "N N"]:
-    """A = [[·, X], X] in an orthonormal basis of Sym(n).
-
-    A Y = X²Y + YX² − 2XYX is a sum of Kronecker products, so its entries are outer products of
-    packed matrices, read in another order.
+    A Y = X²Y + YX² − 2XYX, so the entry for the pairs (i, j) and (k, l) is a sum of products
+    P[i, k] R[j, l] and P[i, l] R[j, k].
     """
-    n = X.shape[0]
-    N = packed_size(n)
-    x, square, one = pack(X), pack(X @ X), 2 - multiplicity(N)
-    outer = jnp.outer(square, one) + jnp.outer(one, square) - 2 * jnp.outer(x, x)
-    xp = np if n <= _TABLES else jnp
-    i, j = (xp.asarray(k, dtype=np.int32) for k in np.tril_indices(n))
+    n, N = len(X), len(diagonal)
+    (i, j), (k, l) = wrapped_diagonals(n), packed_pairs(n)
+    # The barrier has these small tables built once, so that the large loop reads whole rows.
+    Xk, Xl, Sk, Sl = jax.lax.optimization_barrier(
+        tuple(take(P, column).T for P in (X, X @ X) for column in (k, l))
+    )
 
-    def entries(k: Array | np.ndarray, l: Array | np.ndarray) -> Array:
-        rows, columns = packed_index(i[:, None], k[None], xp), packed_index(j[:, None], l[None], xp)
-        if xp is np:
-            return take(outer.reshape(-1), rows * N + columns)
-        return take(outer, (rows, columns))
+    def meets(row: np.ndarray, column: np.ndarray, P: Array) -> Array:
+        return jnp.where(jnp.equal(row[:, :, None], column[None, None]), P, 0.0)
 
-    scale = np.sqrt(multiplicity(N) / 2)
-    return (entries(i, j) + entries(j, i)) * scale[:, None] * scale[None]
+    A = (
+        meets(j, l, Sk[None])
+        + meets(j, k, Sl[None])
+        + meets(i, k, take(Sl, j))
+        + meets(i, l, take(Sk, j))
+        - 2 * (Xk[None] * take(Xl, j) + Xl[None] * take(Xk, j))
+    )
+    A = (
+        A
+        * np.where(i == j, 0.5**0.5, 1.0)[:, :, None]
+        * np.where(k == l, 0.5**0.5, 1.0)[None, None]
+    )
+    A += meets(np.arange(i.size).reshape(i.shape), np.arange(N), diagonal[None, None])
+    return A.reshape(-1, N)[:N]
 
 
 def in_basis(invert: Callable[[Array], Array], R: Matrix) -> Matrix:

@@ -8,12 +8,22 @@ import numpy as np
 
 from .._algebra.matrices import or_else
 from .._algebra.pattern import Pattern
+from .._flows.base import changed
 from .._flows.target import as_target, is_per_member, target_matrix
 from .._flows.zero import ZeroFlow
 from .._inputs import as_array, as_count, check_finite, to_float64, visible
-from .._integrate.settings import DOPRI5, RTOL, Solver
+from .._integrate import monitors
+from .._integrate.settings import DOPRI5, KVAERNO5, RTOL
 from .._integrate.solution import Solution, raise_if_failed
+from .._integrate.solve import solve
+from .._integrate.status import Status
 from .batch import solve_batch
+
+# Every ordering gets this many explicit steps. If the leader is still moving then, it lies in a
+# flat valley (a star's is), and goes on alone with an implicit solver, up to the size _IMPLICIT.
+_HEAT = 1500
+_IMPLICIT = 40
+_SUMMED = ("t", "num_steps", "num_rejected")
 
 
 def nearest(
@@ -23,10 +33,8 @@ def nearest(
     *,
     orderings: int = 8,
     weight: Any = None,
-    solver: Solver = DOPRI5,
     rtol: Any = RTOL,
     max_steps: int = 10_000,
-    eigenvectors: bool = False,
     throw: bool = True,
     progress: bool = False,
 ) -> Solution:
@@ -62,7 +70,8 @@ def nearest(
     pattern = Pattern.from_matrix(D) if pattern is None else Pattern(pattern)
     if pattern.mask.shape != (n, n):
         raise ValueError(
-            f"pattern has shape {pattern.mask.shape} but there are {n} eigenvalues; they must match."
+            f"pattern has shape {pattern.mask.shape} but there are {n} eigenvalues; "
+            "they must match."
         )
     if weight is None:
         weight = jax.lax.stop_gradient(or_else(jnp.ptp(eigenvalues) / n, 1.0) ** 2)
@@ -71,17 +80,27 @@ def nearest(
     others = [shuffles.permutation(n) for _ in range(as_count(orderings, "orderings") - 1)]
     ranks = jnp.argsort(jnp.argsort(jnp.diagonal(D)))
     starts = jax.vmap(jnp.diag)(jnp.sort(eigenvalues)[jnp.stack([ranks, *others])])
-    sols = solve_batch(
-        ZeroFlow(D, pattern, weight=weight),
-        starts,
-        solver=solver,
-        rtol=rtol,
-        max_steps=max_steps,
-        eigenvectors=eigenvectors,
-        project=True,
-        progress=progress,
-    )
+    flow, max_steps = ZeroFlow(D, pattern, weight=weight), as_count(max_steps, "max_steps")
+    options = {"rtol": rtol, "project": True, "progress": progress}
+    sols = solve_batch(flow, starts, max_steps=min(max_steps, _HEAT), **options)
     # ‖X‖ is the same for all, so the nearest has the largest inner product with D.
-    overlap = jnp.nan_to_num(jnp.sum(sols.X * D[None], axis=(1, 2)), nan=-np.inf)
-    sol = sols[jnp.argmax(jnp.where(sols.ok | ~jnp.any(sols.ok), overlap, -np.inf))]
+    overlap = jnp.sum(sols.X * D[None], axis=(1, 2))
+    running = sols.ok | (sols.code == int(Status.OUT_OF_STEPS))
+    sol = sols[jnp.argmax(jnp.where(running, overlap, -np.inf))]
+
+    def finish(first: Solution) -> Solution:
+        solver = KVAERNO5 if n <= _IMPLICIT else DOPRI5
+        rest = solve(
+            flow, first.X, solver=solver, max_steps=max_steps - _HEAT, throw=False, **options
+        )
+        sums = {name: getattr(first, name) + getattr(rest, name) for name in _SUMMED}
+        d_ev, d_off = (monitor[0] for monitor in monitors.along(rest.X[None], first.X0))
+        return changed(rest, X0=first.X0, d_ev=d_ev, d_off=d_off, **sums)
+
+    if max_steps > _HEAT:
+        unfinished = sol.code == int(Status.OUT_OF_STEPS)
+        if visible(unfinished) is None:
+            sol = jax.lax.cond(unfinished, finish, lambda sol: sol, sol)
+        elif unfinished:
+            sol = finish(sol)
     return raise_if_failed(sol) if throw else sol

@@ -1,0 +1,72 @@
+"""Timing and memory. Rivals take turns, so that a busy machine slows them alike."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Ratio(NamedTuple):
+    name: str
+    value: float
+    target: float | None = None
+    at_most: bool = False
+
+    @property
+    def met(self) -> bool:
+        if self.target is None:
+            return True
+        return self.value <= self.target if self.at_most else self.value >= self.target
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def race(calls: dict[str, Callable[[], Any]], rounds: int, least: float = 0.0) -> dict[str, float]:
+    """Median seconds of calls that are already compiled. A turn repeats for `least` seconds."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            turn = [seconds(call)]
+            while sum(turn) < least:
+                turn.append(seconds(call))
+            times[name] += turn
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+class Compiled(NamedTuple):
+    call: Callable[[], Any]
+    seconds: float
+    megabytes: float
+
+
+def compiled(function: Callable, *arguments: Any) -> Compiled:
+    """Trace and compile from cold. The memory is XLA's own count of its scratch buffers."""
+    jax.clear_caches()
+    start = time.perf_counter()
+    program = jax.jit(function).lower(*arguments).compile()
+    elapsed = time.perf_counter() - start
+    scratch = program.memory_analysis().temp_size_in_bytes / 1e6
+    return Compiled(lambda: program(*arguments), elapsed, scratch)
+
+
+def python(*arguments: str) -> tuple[float, float]:
+    """Seconds and peak resident megabytes of a fresh interpreter."""
+    # A child's peak starts at its parent's size, so a small interpreter stands in between.
+    watcher = (
+        "import resource, subprocess, sys;"
+        "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    start = time.perf_counter()
+    peak = subprocess.check_output([sys.executable, "-c", watcher, sys.executable, *arguments])
+    unit = 1 if os.uname().sysname == "Darwin" else 1024
+    return time.perf_counter() - start, int(peak) * unit / 1e6

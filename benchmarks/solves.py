@@ -1,0 +1,143 @@
+"""Whole solves: the paper's Example 2, gradients, batches and sweeps."""
+
+import functools
+import tempfile
+import tracemalloc
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from baselines import plain_solve, scipy_solve
+from measure import Ratio, compiled, python, race, seconds
+
+import zeroflow_jax as zf
+
+
+def _d_ev(X: np.ndarray, X0: np.ndarray) -> float:
+    ours, start = np.linalg.eigvalsh(X), np.linalg.eigvalsh(X0)
+    return float(np.max(np.linalg.norm(ours - start, axis=-1) / np.linalg.norm(start, axis=-1)))
+
+
+def _require_agreement(X: np.ndarray, Y: np.ndarray, tolerance: float) -> None:
+    if not np.abs(X - Y).max() <= tolerance:
+        raise SystemExit(f"The rivals disagree by {np.abs(X - Y).max():.1e}; no timing counts.")
+
+
+def example2() -> list[Ratio]:
+    X0, t1, tolerance = zf.examples.example2(), 60.0, 1e-13
+
+    def ours(solver: diffrax.AbstractSolver, X: np.ndarray = X0) -> tuple[jax.Array, jax.Array]:
+        sol = zf.solve(zf.ZeroFlow(), X, t1, solver=solver, rtol=tolerance, atol=tolerance)
+        return sol.X, sol.num_steps
+
+    print("\nExample 2 to t = 60, rtol = atol = 1e-13")
+    seconds(lambda: zf.solve(zf.TodaFlow(), np.eye(2), 1.0))  # one-off start-up is no one's cost
+    programs = {
+        "plain JAX": compiled(lambda X: plain_solve(X, t1, tolerance), X0),
+        "solve in jit": compiled(functools.partial(ours, diffrax.Dopri5()), X0),
+    }
+    calls = {name: program.call for name, program in programs.items()}
+    cold = {name: program.seconds for name, program in programs.items()}
+    memory = {name: program.megabytes for name, program in programs.items()}
+    direct = {"solve": diffrax.Dopri5(), "solve, Dopri8": diffrax.Dopri8()}
+    for name, solver in direct.items():
+        calls[name] = functools.partial(ours, solver)
+        memory[name] = compiled(calls[name]).megabytes
+        jax.clear_caches()
+        cold[name] = seconds(calls[name]) - seconds(calls[name])
+    calls["SciPy"], cold["SciPy"] = lambda: scipy_solve(X0, t1, tolerance), 0.0
+    tracemalloc.start()
+    reference, _ = calls["SciPy"]()
+    memory["SciPy"] = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+
+    results = {name: call() for name, call in calls.items()}
+    times = race(calls, 4, least=0.7)
+    print(f"{'':16}{'compile s':>10}{'run s':>9}{'steps':>7}{'d_ev':>10}{'peak MB':>9}")
+    for name, (X, steps) in results.items():
+        _require_agreement(X, reference, 1e-10)
+        figures = f"{cold[name]:10.2f}{times[name]:9.3f}{int(steps):7}{_d_ev(X, X0):10.1e}"
+        print(f"{name:16}{figures}{memory[name]:9.2f}")
+    return [
+        Ratio("Example 2, plain JAX / ours", times["plain JAX"] / times["solve"], 15),
+        Ratio("Example 2, SciPy / ours", times["SciPy"] / times["solve"], 8),
+        Ratio("Example 2, Dopri5 / Dopri8", times["solve"] / times["solve, Dopri8"]),
+        Ratio("compile, ours / plain JAX", cold["solve"] / cold["plain JAX"], 2, True),
+        Ratio(
+            "compile in jit, ours / plain JAX", cold["solve in jit"] / cold["plain JAX"], 2, True
+        ),
+    ]
+
+
+def random_problems(n: int, neighbours: float = 4, count: int | None = None) -> jax.Array:
+    key = jax.random.key(0)
+    density = min(neighbours / (n - 1), 1.0)
+    return zf.random.matrix(key, zf.random.pattern(key, n, density, count=count))
+
+
+def gradients() -> list[Ratio]:
+    print("\nValue and gradient of d_off in D and X0, t1 = 5, rtol = 1e-8")
+    print(f"{'':16}{'compile s':>10}{'run s':>9}{'peak MB':>9}")
+    ratios = []
+    for n in (10, 32):
+        X0, D = random_problems(n), jnp.arange(1.0, n + 1)
+
+        def d_off(D: jax.Array, X0: jax.Array, pattern: zf.Pattern) -> jax.Array:
+            return zf.solve(zf.ZeroFlow(D, pattern), X0, 5.0, rtol=1e-8).d_off
+
+        arguments = (D, X0, zf.Pattern.from_matrix(X0))
+        programs = {
+            "forward": compiled(d_off, *arguments),
+            "both": compiled(jax.value_and_grad(d_off, (0, 1)), *arguments),
+        }
+        times = race({name: program.call for name, program in programs.items()}, 5, least=0.3)
+        for name, program in programs.items():
+            figures = f"{program.seconds:10.2f}{times[name]:9.3f}{program.megabytes:9.2f}"
+            print(f"{f'n = {n}, {name}':16}{figures}")
+        ratios.append(
+            Ratio(f"gradient / forward, n = {n}", times["both"] / times["forward"], 4, True)
+        )
+    return ratios
+
+
+def batch() -> list[Ratio]:
+    X0s, t1, tolerance = random_problems(10, count=256), 20.0, 1e-8
+    plain = compiled(jax.vmap(lambda X: plain_solve(X, t1, tolerance)), X0s)
+
+    def ours() -> tuple[jax.Array, jax.Array]:
+        sols = zf.solve_batch(zf.ZeroFlow(), X0s, t1, rtol=tolerance, atol=tolerance)
+        return sols.X, sols.num_steps
+
+    results, first = {}, seconds(ours)
+    calls = {"solve_batch": ours, "plain JAX, vmap": plain.call}
+    keeping = {
+        name: lambda k=name: results.__setitem__(k, jax.device_get(calls[k]())) for name in calls
+    }
+    times = race(keeping, 1, least=8.0)
+    _require_agreement(*(X for X, _ in results.values()), 1e-3)
+    print("\n256 patterns, n = 10, t1 = 20, rtol = atol = 1e-8")
+    print(f"{'':16}{'compile s':>10}{'ms each':>9}{'steps':>7}{'d_ev':>10}")
+    for name, cold in (
+        ("solve_batch", first - times["solve_batch"]),
+        ("plain JAX, vmap", plain.seconds),
+    ):
+        X, steps = results[name]
+        figures = f"{times[name] / 256 * 1e3:9.1f}{steps.mean():7.0f}{_d_ev(X, X0s):10.1e}"
+        print(f"{name:16}{cold:10.2f}{figures}")
+    return [Ratio("batch, plain JAX / ours", times["plain JAX, vmap"] / times["solve_batch"], 25)]
+
+
+def sweeps() -> list[Ratio]:
+    print(f"\nSweeps, n = 6, density 0.5\n{'count':>7}{'run s':>9}{'peak MB':>9}")
+    runs = []
+    for count in (1, 1200, 12_000):
+        with tempfile.TemporaryDirectory() as folder:
+            flags = f"-m zeroflow_jax sweep --n 6 --density 0.5 --seed 0 --count {count} --out"
+            runs.append(python(*flags.split(), folder))
+        print(f"{count:7}{runs[-1][0]:9.1f}{runs[-1][1]:9.0f}")
+    (start_up, _), (short, small), (long, large) = runs
+    return [
+        Ratio("sweep × 10, time after start-up", (long - start_up) / (short - start_up)),
+        Ratio("sweep × 10, peak memory", large / small, 1.3, True),
+    ]
