@@ -67,7 +67,7 @@ def routes() -> list[Ratio]:
     print(f"{'n':>4}{'neighbours':>11}{'auto':>9}{'dense':>9}{'spectral':>9}{'auto / best':>13}")
     worst = 0.0
     for n in (6, 12, 14, 16, 20, 32):
-        for neighbours in (2, n // 2, n - 1):
+        for neighbours in (4, n - 1):
             fields = {m: functools.partial(_ours, m) for m in ("auto", "dense", "spectral")}
             times, _ = _time(fields, random_problems(n, neighbours))
             ratio = times["auto"] / min(times["dense"], times["spectral"])

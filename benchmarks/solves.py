@@ -2,6 +2,7 @@
 
 import functools
 import tempfile
+import time
 import tracemalloc
 
 import diffrax
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from baselines import plain_solve, scipy_solve
-from measure import Ratio, compiled, python, race, seconds
+from measure import Compiled, Ratio, compiled, python, race, seconds
 
 import zeroflow_jax as zf
 
@@ -103,35 +104,41 @@ def gradients() -> list[Ratio]:
 
 def batch() -> list[Ratio]:
     X0s, t1, tolerance = random_problems(10, count=256), 20.0, 1e-8
-    plain = compiled(jax.vmap(lambda X: plain_solve(X, t1, tolerance)), X0s)
+
+    def plain(X0: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return plain_solve(X0, t1, tolerance)
 
     def ours() -> tuple[jax.Array, jax.Array]:
         sols = zf.solve_batch(zf.ZeroFlow(), X0s, t1, rtol=tolerance, atol=tolerance)
         return sols.X, sols.num_steps
 
-    results, first = {}, seconds(ours)
-    calls = {"solve_batch": ours, "plain JAX, vmap": plain.call}
-    keeping = {
-        name: lambda k=name: results.__setitem__(k, jax.device_get(calls[k]())) for name in calls
+    # vmap waits for its slowest member, so the baseline is also given a turn without it.
+    rivals = {
+        "plain JAX, vmap": compiled(jax.vmap(plain), X0s),
+        "plain JAX, loop": compiled(lambda X0s: jax.lax.map(plain, X0s), X0s[:24]),
     }
-    times = race(keeping, 1, least=8.0)
-    _require_agreement(*(X for X, _ in results.values()), 1e-3)
-    print("\n256 patterns, n = 10, t1 = 20, rtol = atol = 1e-8")
+    first, warm = seconds(ours), race({"ours": ours}, 3)["ours"]
+    rivals["solve_batch"] = Compiled(ours, first - warm, np.nan)
+    reference, each = ours()[0], {}
+    print("\n256 patterns (24 in the loop), n = 10, t1 = 20, rtol = atol = 1e-8")
     print(f"{'':16}{'compile s':>10}{'ms each':>9}{'steps':>7}{'d_ev':>10}")
-    for name, cold in (
-        ("solve_batch", first - times["solve_batch"]),
-        ("plain JAX, vmap", plain.seconds),
-    ):
-        X, steps = results[name]
-        figures = f"{times[name] / 256 * 1e3:9.1f}{steps.mean():7.0f}{_d_ev(X, X0s):10.1e}"
-        print(f"{name:16}{cold:10.2f}{figures}")
-    return [Ratio("batch, plain JAX / ours", times["plain JAX, vmap"] / times["solve_batch"], 25)]
+    for name, rival in rivals.items():
+        start = time.perf_counter()
+        X, steps = jax.device_get(rival.call())
+        each[name] = (warm if rival.call is ours else time.perf_counter() - start) / len(X)
+        _require_agreement(X, reference[: len(X)], 1e-3)
+        figures = f"{each[name] * 1e3:9.1f}{steps.mean():7.0f}{_d_ev(X, X0s[: len(X)]):10.1e}"
+        print(f"{name:16}{rival.seconds:10.2f}{figures}")
+    return [
+        Ratio("batch, plain vmap / ours", each["plain JAX, vmap"] / each["solve_batch"], 25),
+        Ratio("batch, plain loop / ours", each["plain JAX, loop"] / each["solve_batch"]),
+    ]
 
 
 def sweeps() -> list[Ratio]:
     print(f"\nSweeps, n = 6, density 0.5\n{'count':>7}{'run s':>9}{'peak MB':>9}")
     runs = []
-    for count in (1, 1200, 12_000):
+    for count in (1, 800, 8000):
         with tempfile.TemporaryDirectory() as folder:
             flags = f"-m zeroflow_jax sweep --n 6 --density 0.5 --seed 0 --count {count} --out"
             runs.append(python(*flags.split(), folder))

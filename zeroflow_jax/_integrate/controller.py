@@ -23,6 +23,7 @@ State = tuple[Array, Array | None]
 # Explicit steppers hover within a few tolerances of an equilibrium; this many contain that.
 _HOVER = 30
 _HOVER_STEPS = 200
+_PRIMING = 1e-30
 
 
 def error_norm(y: State) -> Scalar:
@@ -65,7 +66,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         limit: the longest step while some direction lies unexcited; see `core._step_limit`.
         dormant: whether one does for the whole run, and not only until the state moves.
         reference, tol: the run is diagonal once ‖off X‖ ≤ tol · reference. With `tol` None it
-            runs to the end time.
+            runs to the end time, which is 1.
+        primes: whether the solver needs a priming step; see `stages.Scanned`.
     """
 
     rtol: Scalar
@@ -78,11 +80,15 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     dormant: Array
     reference: Scalar
     tol: Scalar | None
+    primes: bool = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
     norm: Callable = eqx.field(static=True, default=error_norm)
 
     def _pid(self) -> diffrax.PIDController:
         return diffrax.PIDController(rtol=self.rtol, atol=self.atol, norm=self.norm)
+
+    def _first_step(self) -> Scalar:
+        return 0.01 / jnp.maximum(self.stiffness, 0.01 if self.tol is None else 0.0)
 
     def _stopping(self, start: Any, end: Any) -> Any:
         if self.stops is None:
@@ -95,7 +101,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     def init(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, terms: Any, t0: Any, t1: Any, y0: State, dt0: None, *rest: Any
     ) -> tuple[Any, Memory]:
-        first = jnp.minimum(0.01 / self.stiffness, t1)
+        first = self._first_step() * (_PRIMING if self.primes else 1.0)
         t_next, pid = self._pid().init(terms, t0, t1, y0, first, *rest)
         anchor = None if self.tol is None else Anchor(self.x0, jnp.zeros(()), jnp.int32(0))
         return self._stopping(t0, t_next), Memory(pid, anchor, jnp.int32(Status.END_TIME))
@@ -115,6 +121,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         keep, start, end, jump, pid, _ = self._pid().adapt_step_size(
             t0, t1, y0, y1, args, error, order, memory.pid
         )
+        priming = self.primes & (t0 == 0)
+        end = jnp.where(priming & keep, self._first_step(), end)
         x = jnp.where(keep, y1[0], y0[0])
         unexcited = self.dormant | (_size(x - self.x0) < 1e-4 * self.reference)
         end = jnp.where(unexcited, jnp.minimum(end, start + self.limit), end)
@@ -126,7 +134,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         anchor, fraction = memory.anchor, start
         if anchor is not None:
             anchor, ending = self._watch(anchor, start, y0[0], x)
-            code = jnp.where(keep, ending, code)
+            code = jnp.where(keep & ~priming, ending, code)
             fraction = jnp.log(_off_size(x) / self.reference) / jnp.log(self.tol)  # pyright: ignore
         if self.progress:
             progress.show(fraction, _off_size(x) / self.reference)

@@ -15,6 +15,7 @@ from . import monitors, progress
 from .controller import Controller, State
 from .settings import Settings, is_split
 from .solution import Solution
+from .stages import Scanned
 from .status import FIRST_FAILURE, Status
 
 _FOREVER = 1e300
@@ -94,6 +95,7 @@ def _controller(
         dormant=jnp.any(dormant),
         reference=reference,
         tol=tol,
+        primes=isinstance(settings.solver, Scanned),
         progress=settings.progress,
     )
 
@@ -139,7 +141,7 @@ def integrate(field: Field, X0: Matrix, settings: Settings) -> Solution:
         saveat=diffrax.SaveAt(subs=saves, controller_state=True),
         stepsize_controller=controller,
         adjoint=settings.adjoint or _default_adjoint(y0),
-        max_steps=settings.max_steps + (0 if ts is None else len(ts)),
+        max_steps=settings.max_steps + controller.primes + (0 if ts is None else len(ts)),
         throw=False,
     )
     if settings.progress:
@@ -186,7 +188,7 @@ def integrate(field: Field, X0: Matrix, settings: Settings) -> Solution:
         d_off=unless_invalid(monitors.d_off(X, X0)),
         ok=code < int(FIRST_FAILURE),
         code=code,
-        num_steps=jnp.where(valid & (unit > 0), run.stats["num_steps"], 0),
+        num_steps=jnp.where(valid & (unit > 0), run.stats["num_steps"] - controller.primes, 0),
         num_rejected=run.stats["num_rejected_steps"],
         X0=given,
         t1=jnp.array(np.inf) if t1 is None else t1,

@@ -23,7 +23,11 @@ def can_scan(solver: diffrax.AbstractSolver) -> bool:
 
 
 class Scanned(diffrax.AbstractAdaptiveSolver):
-    """For autonomous equations without jumps. Its state is the field at the start of the step."""
+    """For autonomous equations without jumps. Its state is the field at the start of the step.
+
+    Evaluating that in `init` would compile the field twice. Instead the first step must be a
+    priming step, too short to move anything, whose last stage supplies it.
+    """
 
     solver: Any
     term_structure = diffrax.AbstractTerm  # pyright: ignore[reportAssignmentType]
@@ -42,7 +46,7 @@ class Scanned(diffrax.AbstractAdaptiveSolver):
         return terms.vf(t0, y0, args)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return self.func(terms, t0, y0, args)
+        return jax.tree.map(jnp.zeros_like, y0)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
@@ -62,5 +66,6 @@ class Scanned(diffrax.AbstractAdaptiveSolver):
 
         ks = jax.tree.map(lambda f: jnp.zeros((count, *f.shape)).at[0].set(dt * f), solver_state)
         (y1, f1, ks), _ = jax.lax.scan(stage, (y0, solver_state, ks), (np.arange(1, count), rows))
+        ks = jax.tree.map(lambda ks: ks.at[0].set(jnp.where(t0 == 0, ks[-1], ks[0])), ks)
         error = jax.tree.map(lambda ks: combine(tableau.b_error, ks), ks)
         return y1, error, {"y0": y0, "y1": y1, "k": ks}, f1, diffrax.RESULTS.successful

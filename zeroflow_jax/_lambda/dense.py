@@ -13,8 +13,9 @@ from .branch import for_any_member
 from .normal import eliminated, in_basis, system_matrix
 from .step import Solver
 
-# A pivot this small beside ‖X‖² means that rounding has cost digits, or that the system is singular.
-_SMALL_PIVOT = 1e-4
+# Beside ‖X‖², a smaller pivot or weight means that rounding costs digits or the system is singular.
+_SMALL_PIVOT = 1e-7
+_SMALL_WEIGHT = 1e-4
 # Null vectors of A + w m lie outside the pattern, and any solution gives the same field. So a
 # shift of that block, just above the rounding in A, stands in for the pseudo-inverse. A regular
 # system goes without, since the shift would show as drift at a tolerance of 1e-13.
@@ -34,7 +35,8 @@ def dense(X: Matrix, pattern: Pattern, w: Scalar) -> Solver:
         return in_basis(lambda r: jax.scipy.linalg.cho_solve((factor, True), r), R)
 
     factor = factorise(0.0)
-    doubtful = ~(jnp.min(jnp.diagonal(factor)) ** 2 > _SMALL_PIVOT * size)
+    pivot = jnp.min(jnp.diagonal(factor)) ** 2  # NaN if the factorisation broke down
+    doubtful = ~(pivot > _SMALL_PIVOT * size) | (w < _SMALL_WEIGHT * size)
 
     def invert(residual: Callable, first: Matrix) -> Matrix:
         def shift_and_refine(z: Matrix) -> Matrix:
