@@ -18,10 +18,13 @@ SMALL = 12
 
 
 def _capacity_for(entries: int, n: int) -> int:
-    """Round up to half an entry a row, and more coarsely as rows fill."""
+    """Round up, in steps of at most a quarter, so that similar patterns share a program."""
     if n <= SMALL:
         return packed_size(n)
-    halves = max(math.ceil(2 * entries / n), 7)
+    least = 3 * n + math.ceil(3 * math.sqrt(2 * n))  # holds 99.9% of those with 4 neighbours a row
+    if entries <= least:
+        return least
+    halves = math.ceil(2 * entries / n)
     grain = 2 ** (halves.bit_length() - 3)
     return math.ceil(math.ceil(halves / grain) * grain * n / 2)
 

@@ -40,7 +40,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def split_rows(lines: list[str]) -> tuple[list[Row], str]:
-    """The rows that hold anything, and the delimiter: the one that uncovers the most numbers."""
+    """The rows that hold anything, and the delimiter: the first that best uncovers numbers."""
     kept = [
         (number, line)
         for number, line in enumerate(lines, 1)
@@ -48,16 +48,11 @@ def split_rows(lines: list[str]) -> tuple[list[Row], str]:
     ]
     sample = [line for _, line in kept[-12:]]
 
-    def merit(delimiter: str) -> tuple[bool, int]:
-        rows = [_split(line, delimiter) for line in sample]
-        numbers = sum(is_number(cell) for row in rows for cell in row)
-        # Decimal commas also split on ",", but leave pieces with the real delimiter inside.
-        torn = delimiter == "," and any(
-            re.fullmatch(r"[-+\deE]*\d[ \t;|]+[-+\d][-+\deE \t;|]*", cell) and not is_number(cell)
-            for row in rows
-            for cell in row
-        )
-        return numbers > 0 and not torn, numbers
+    def merit(delimiter: str) -> tuple[int, int]:
+        """Rows that are all numbers after a label; failing any such, cells that are numbers."""
+        rows = [[cell for cell in _split(line, delimiter) if cell] for line in sample]
+        clean = sum(len(row) > 1 and all(map(is_number, row[1:])) for row in rows)
+        return clean, 0 if clean else sum(is_number(cell) for row in rows for cell in row)
 
     delimiter = max(_DELIMITERS, key=merit)
     rows = [Row(number, _split(line, delimiter)) for number, line in kept]

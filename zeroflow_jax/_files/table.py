@@ -40,7 +40,7 @@ def _drop_notes(rows: list[Row]) -> tuple[Row | None, list[Row]]:
         width = len(rows[-1].cells)
     data = [k for k, row in enumerate(rows) if _is_data(row, width)]
     if not width or not data:
-        if any(_COMPLEX.fullmatch(cell) for row in rows for cell in row.cells):
+        if any(_COMPLEX.fullmatch(cell.split()[0]) for row in rows for cell in row.cells if cell):
             raise too_complex()
         raise ValueError("it holds no table of numbers.")
     above, rows = rows[: data[0]], rows[data[0] : data[-1] + 1]
@@ -56,11 +56,11 @@ def _is_numbered_header(rows: list[Row]) -> bool:
         return len(top) == len(side) and (
             _counts(top, (0,)) or (_counts(top) and len(rows[1].cells) == len(top) + 1)
         )
-    if top[0] and _is_text(top[0]) and all(map(_is_text, side)):
-        return len(top) == len(side) + 1 and _counts(top[1:])
-    return (not top[0] or _is_text(top[0])) and (
-        _counts(top[1:]) or (top[1:] == side and _is_text(top[0])) or all(map(_is_text, side))
-    )
+    if all(map(_is_text, side)):  # a named corner would make it one more labelled row
+        return not top[0] or (len(top) == len(side) + 1 and _counts(top[1:]))
+    # A symmetric matrix with a spoilt corner also has a top that equals its side. Only counting
+    # labels tell the two apart.
+    return (not top[0] or _is_text(top[0])) and _counts(top[1:])
 
 
 def _has_index(header: Row | None, rows: list[Row]) -> bool:
@@ -105,6 +105,8 @@ def read_table(lines: list[str], decimal: str | None, labels: bool, max_size: in
     if header is None and len(rows) > 1 and (labels or _is_numbered_header(rows)):
         header, *rows = rows
     indexed = labels or _has_index(header, rows)
+    if indexed and re.fullmatch("(grand )?totals?|sum|all", rows[-1].cells[0], re.IGNORECASE):
+        raise ValueError(f"line {rows[-1].line} looks like totals. Remove them, or rename the row.")
     if indexed and header:
         _check_order(header, rows)
     rows = [Row(row.line, row.cells[indexed:]) for row in rows]

@@ -20,7 +20,9 @@ def lstsq(X: Matrix, pattern: Pattern, w: Scalar) -> Solver:
     def pseudo_inverse(r: Array) -> Array:
         return scale * jnp.linalg.lstsq(system, scale * r)[0]
 
-    def invert(_: Callable, first: Matrix) -> Matrix:
-        return in_basis(pseudo_inverse, first)
+    def invert(residual: Callable, first: Matrix) -> Matrix:
+        # The second pass recovers the smaller block's digits. XLA computes the SVD only once.
+        z = in_basis(pseudo_inverse, first)
+        return z + in_basis(pseudo_inverse, residual(z))
 
     return eliminated(X, pattern, w, invert)
