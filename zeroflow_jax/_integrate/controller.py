@@ -63,7 +63,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         x0: the packed start.
         pace, stiffness: the flow's rate across the whole spectrum, and its fastest rate.
         stops: times that a step must end on. Interpolated states would be less accurate.
-        limit: the longest step while some direction lies unexcited; see `core._step_limit`.
+        limit: the longest step while some direction lies unexcited; see `adjoint.step_limit`.
         dormant: whether one does for the whole run, and not only until the state moves.
         reference, tol: the run is diagonal once ‖off X‖ ≤ tol · reference. With `tol` None it
             runs to the end time, which is 1.

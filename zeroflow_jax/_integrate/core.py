@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._algebra.matrices import Matrix, Scalar, norm, or_else, pack, unpack
 from .._flows.base import Field
 from . import monitors, progress
+from .adjoint import default_adjoint, step_limit
 from .controller import Controller, State
 from .settings import Settings, is_split
 from .solution import Solution
@@ -19,9 +20,6 @@ from .stages import Scanned
 from .status import FIRST_FAILURE, Status
 
 _FOREVER = 1e300
-# Reverse mode keeps this many states, or fewer if they would outgrow the budget.
-_CHECKPOINTS = 512
-_CHECKPOINT_BYTES = 2**27
 
 
 def _velocity(_: Any, y: State, args: tuple[Field, Scalar]) -> State:
@@ -33,22 +31,6 @@ def _velocity(_: Any, y: State, args: tuple[Field, Scalar]) -> State:
 
 def _still(_: Any, y: State, args: Any) -> State:
     return jax.tree.map(jnp.zeros_like, y)
-
-
-@jax.custom_jvp
-def _step_limit(limit: Scalar, inputs: Any) -> Scalar:
-    """`limit` while `inputs` are being differentiated, and otherwise infinity.
-
-    Error control watches the state and not its derivative. At an equilibrium, or in an entry that
-    stays zero, it sees nothing and lets the steps grow: right for the state, but ruinous for the
-    derivative. Runs that are not differentiated should not pay for the cure.
-    """
-    return jnp.full_like(limit, jnp.inf)
-
-
-@_step_limit.defjvp
-def _step_limit_jvp(primals: tuple, _: tuple) -> tuple[Scalar, Scalar]:
-    return primals[0], jnp.zeros_like(primals[0])
 
 
 def _screen(settings: Settings) -> tuple[Array, Settings]:
@@ -91,19 +73,13 @@ def _controller(
         pace=pace,
         stiffness=stiffness,
         stops=jax.lax.stop_gradient(stops),
-        limit=jax.lax.stop_gradient(_step_limit(0.25 / stiffness, inputs)),
+        limit=jax.lax.stop_gradient(step_limit(0.25 / stiffness, inputs)),
         dormant=jnp.any(dormant),
         reference=reference,
         tol=tol,
         primes=isinstance(settings.solver, Scanned),
         progress=settings.progress,
     )
-
-
-def _default_adjoint(y0: State) -> diffrax.AbstractAdjoint:
-    state_bytes = 4 * sum(leaf.size * 8 for leaf in jax.tree.leaves(y0))
-    checkpoints = int(np.clip(_CHECKPOINT_BYTES // state_bytes, 32, _CHECKPOINTS))
-    return diffrax.RecursiveCheckpointAdjoint(checkpoints)
 
 
 def _drift_limit(controller: Controller, X0: Matrix) -> Scalar:
@@ -140,7 +116,7 @@ def integrate(field: Field, X0: Matrix, settings: Settings) -> Solution:
         args=(field, unit),
         saveat=diffrax.SaveAt(subs=saves, controller_state=True),
         stepsize_controller=controller,
-        adjoint=settings.adjoint or _default_adjoint(y0),
+        adjoint=settings.adjoint or default_adjoint(y0),
         max_steps=settings.max_steps + controller.primes + (0 if ts is None else len(ts)),
         throw=False,
     )

@@ -9,7 +9,6 @@ Only its upper triangle is formed in full.
 """
 
 import itertools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +18,8 @@ from jaxtyping import Array, Float, Int
 from .._algebra.matrices import Matrix, take
 
 _GRAM = 20  # the largest n for one Gram product
-_ROWS = 8
+_ROWS = 4
 _COLUMNS = 128
-_PRODUCT = 2**16  # the entries in one product with C, which several vertices share
 
 
 def _gram(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
@@ -43,50 +41,38 @@ def _by_vertex(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
     starts = jnp.searchsorted(heads, jnp.arange(n + 1, dtype=heads.dtype), method="compare_all")
     width = min(_COLUMNS, p)
     Q_heads, Q_tails = take(Q, jnp.minimum(heads, n - 1)), take(Q, jnp.minimum(tails, n - 1))
-    Q_rows, Q_padded = jnp.pad(Q_tails, ((0, _ROWS), (0, 0))), jnp.pad(Q, ((0, n), (0, 0)))
+    Q_rows = jnp.pad(Q_tails, ((0, _ROWS), (0, 0)))
 
     def tiles(size: Array, tile: int) -> Array:
         return (size + tile - 1) // tile
-
-    def add_vertex(S: Array, i: Array, T: Array, offset: Array, k: Array, l: Array) -> Array:
-        """Row offset + k of T is Σ_a Q[i, a] Q[k, a] C[a]."""
-        start, end = starts[i], starts[i + 1]
-
-        def add_columns(tile: Array, S: Array) -> Array:
-            column = jnp.minimum(start + tile * width, p - width)
-            ks, ls, Qk, Ql = (
-                jax.lax.dynamic_slice_in_dim(x, column, width) for x in (k, l, Q_heads, Q_tails)
-            )
-            W = take(T, offset + ks) * Ql + take(T, offset + ls) * Qk
-
-            def add_rows(tile: Array, S: Array) -> Array:
-                row = start + tile * _ROWS
-                block = jax.lax.dynamic_slice_in_dim(Q_rows, row, _ROWS) @ W.T
-                return jax.lax.dynamic_update_slice(S, block, (row, column))
-
-            return jax.lax.fori_loop(np.int32(0), tiles(end - start, _ROWS), add_rows, S)
-
-        if width == p:
-            return add_columns(jnp.int32(0), S)
-        return jax.lax.fori_loop(np.int32(0), tiles(starts[n] - start, width), add_columns, S)
 
     def add_vertices(S: Array, first: int, last: int) -> Array:
         # The upper triangle needs no vertex before i, so later stages multiply fewer rows.
         k, l = (jnp.clip(ends - first, 0, n - first - 1) for ends in (heads, tails))
 
-        group = max(min(_PRODUCT // (n * (n - first)), last - first), 1)
+        def add_vertex(i: Array, S: Array) -> Array:
+            T = (Q[first:] * Q[i][None]) @ C
+            start, end = starts[i], starts[i + 1]
 
-        def add_group(number: Array, S: Array) -> Array:
-            lowest = first + number * group
-            Qi = jax.lax.dynamic_slice_in_dim(Q_padded, lowest, group)
-            T = (Qi[:, None] * Q[None, first:]).reshape(-1, n) @ C
+            def add_columns(tile: Array, S: Array) -> Array:
+                column = jnp.minimum(start + tile * width, p - width)
+                ks, ls, Qk, Ql = (
+                    jax.lax.dynamic_slice_in_dim(x, column, width) for x in (k, l, Q_heads, Q_tails)
+                )
+                W = take(T, ks) * Ql + take(T, ls) * Qk
 
-            def add_one(i: Array, S: Array) -> Array:
-                return add_vertex(S, i, T, (i - lowest) * (n - first), k, l)
+                def add_rows(tile: Array, S: Array) -> Array:
+                    row = start + tile * _ROWS
+                    block = jax.lax.dynamic_slice_in_dim(Q_rows, row, _ROWS) @ W.T
+                    return jax.lax.dynamic_update_slice(S, block, (row, column))
 
-            return jax.lax.fori_loop(lowest, jnp.minimum(lowest + group, last), add_one, S)
+                return jax.lax.fori_loop(np.int32(0), tiles(end - start, _ROWS), add_rows, S)
 
-        return jax.lax.fori_loop(0, math.ceil((last - first) / group), add_group, S)
+            if width == p:
+                return add_columns(jnp.int32(0), S)
+            return jax.lax.fori_loop(np.int32(0), tiles(starts[n] - start, width), add_columns, S)
+
+        return jax.lax.fori_loop(first, last, add_vertex, S)
 
     stages = min(max(n // 25, 1), 8)
     S = jnp.zeros((p + _ROWS, p))

@@ -7,6 +7,7 @@ import jax
 from .._algebra.matrices import Matrix
 from .._flows.base import Field, Flow, bind, changed
 from .._inputs import as_stack, widen
+from .._integrate.adjoint import allows_forward_mode
 from .._integrate.core import integrate
 from .._integrate.settings import DOPRI5, MAX_STEPS, RTOL, Adjoint, Settings, Solver, make_settings
 from .._integrate.solution import Solution
@@ -89,4 +90,5 @@ def solve_batch(
     field = bind(flow, X0s, "X0s")
     layout = lay_out(count, field.working_bytes(n) + result_bytes, schedule, chunk_size)
     arguments = (field, X0s, settings)
-    return map_members(solve_member, arguments, per_member(*arguments), layout, progress)
+    marks, forward = per_member(*arguments), allows_forward_mode(adjoint)
+    return map_members(solve_member, arguments, marks, layout, progress=progress, forward=forward)

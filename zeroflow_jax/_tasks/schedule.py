@@ -11,12 +11,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 from tqdm import tqdm
 
 from .._inputs import as_count, is_traced
 from .._integrate.progress import close, show
 from .._memory import memory_size, require_memory
+from .devices import on_devices
 
 SCHEDULES = ("auto", "sequential", "vectorized")
 # Members for each device in a chunk. Short sequences balance the load; wide vectors fill a GPU.
@@ -57,7 +57,7 @@ def lay_out(count: int, member_bytes: float, schedule: str, chunk_size: int | No
 
 @eqx.filter_jit
 def _run_chunk(
-    function: Callable, mapped: Any, shared: Any, devices: tuple, vectorized: bool
+    function: Callable, mapped: Any, shared: Any, devices: tuple, vectorized: bool, forward: bool
 ) -> Any:
     arrays, static = eqx.partition(shared, eqx.is_array)
 
@@ -70,16 +70,7 @@ def _run_chunk(
             return jax.checkpoint(jax.vmap(member))(mapped)  # pyright: ignore
         return jax.lax.map(jax.checkpoint(member), mapped)  # pyright: ignore
 
-    if len(devices) == 1:
-        return on_device(mapped, arrays)
-    split = PartitionSpec("members")
-    return jax.shard_map(
-        on_device,
-        mesh=Mesh(np.array(devices), ("members",)),
-        in_specs=(split, PartitionSpec()),
-        out_specs=split,
-        check_vma=False,
-    )(mapped, arrays)
+    return on_devices(on_device, devices, mapped, arrays, forward)
 
 
 def _padded(x: Any, size: int, xp: Any) -> Any:
@@ -128,14 +119,23 @@ def _map_traced(run: Callable, mapped: Any, count: int, layout: Layout, progress
 
 
 def map_members(
-    function: Callable, arguments: tuple, per_member: tuple, layout: Layout, progress: bool
+    function: Callable,
+    arguments: tuple,
+    per_member: tuple,
+    layout: Layout,
+    *,
+    progress: bool = False,
+    forward: bool = False,
 ) -> Any:
-    """`function(*arguments)` for each member. `per_member` marks the leaves with a batch axis."""
+    """`function(*arguments)` for each member. `per_member` marks the leaves with a batch axis.
+
+    `forward` says that the function may be differentiated in forward mode.
+    """
     mapped, shared = eqx.partition(arguments, per_member)
     count = len(jax.tree.leaves(mapped)[0])
 
     def run(chunk: Any) -> Any:
-        return _run_chunk(function, chunk, shared, layout.devices, layout.vectorized)
+        return _run_chunk(function, chunk, shared, layout.devices, layout.vectorized, forward)
 
     # Under jit even constants come back traced. A user's closure may also hold a tracer.
     if not any(map(is_traced, jax.tree.leaves((arguments, jax.lax.iota("int32", 1))))):

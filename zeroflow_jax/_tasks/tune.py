@@ -89,7 +89,7 @@ class _Family(eqx.Module):
 
     def map(self, function: Callable, direction: Array) -> Any:
         arguments, marks = (*self.problem, direction), (*self.marks, False, False)
-        return map_members(function, arguments, marks, self.layout, False)
+        return map_members(function, arguments, marks, self.layout)
 
 
 @eqx.filter_jit

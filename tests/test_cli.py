@@ -1,0 +1,150 @@
+"""The command line, the plots and the package."""
+
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import matplotlib.image
+import matplotlib.pyplot as plt
+import networkx as nx
+import numpy as np
+import pytest
+import reference as ref
+import scipy.io
+from numpy.testing import assert_allclose, assert_array_equal
+
+import zeroflow_jax as zf
+from zeroflow_jax._cli import execute
+
+X1 = zf.examples.example1()
+
+
+@pytest.fixture
+def zeroflow(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.mmwrite("x.mtx", X1)
+    np.savetxt("star.txt", ref.adjacency(nx.star_graph(5)))
+    np.savetxt("lopsided.txt", np.triu(X1))
+
+    def run(line):
+        try:
+            status = execute(line.split())
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_run_to_a_time(zeroflow):
+    status, out, err = zeroflow("run x.mtx --t1 10 --json --out end.mtx")
+    result = json.loads(out)
+    assert (status, err, result["status"]) == (0, "", "end time reached")
+    assert_allclose(result["d_off"], 0.2284069, rtol=1e-6)
+    assert_array_equal(zf.load_matrix("end.mtx"), result["X"])
+    _, out, _ = zeroflow("run x.mtx --t1 5 --flow double-bracket --D 2,4,6,8,10,12")
+    assert "d_off = 8.394e-04" in out
+
+
+def test_run_to_the_diagonal(zeroflow):
+    status, out, _ = zeroflow("run x.mtx --out run.npz --plot run.png")
+    assert status == 0 and "n = 6, diagonal" in out
+    assert_allclose(
+        np.sort(np.diag(zf.load_solution("run.npz").X)), np.linalg.eigvalsh(X1), atol=1e-7
+    )
+    assert matplotlib.image.imread("run.png").std() > 0.05
+
+
+def test_a_missed_goal_exits_with_1_and_keeps_the_run(zeroflow):
+    status, out, err = zeroflow("run star.txt --flow zero --json")
+    assert status == 1 and not json.loads(out)["ok"] and "Strong Spectral" in err
+    status, _, err = zeroflow("run x.mtx --t1 60 --max-steps 5 --out run.npz")
+    assert (
+        status == 1 and "out of steps at t =" in err and zf.load_solution("run.npz").num_steps == 5
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("run missing.mtx", "No such file"),
+        ("run .", "directory"),
+        ("run lopsided.txt", "lopsided.txt: X is not symmetric"),
+        ("run x.mtx --t1 -1", "negative"),
+        ("run x.mtx --t1 nan --plot a.png", "t1 is nan"),
+        ("run x.mtx --t1 soon", "invalid float"),
+        ("run x.mtx --D 1,2", "D has shape"),
+        ("run x.mtx --flow toda --weight 2", "takes no --weight"),
+        ("run x.mtx --out nowhere/a.npz", "folder that exists"),
+        ("run x.mtx --out a.csv", "must end in"),
+        ("run x.mtx --out x.mtx", "overwrite the input"),
+        ("tune lopsided.txt", "not symmetric"),
+        ("sweep --n 4 --density 2 --count 1 --seed 0 --out s", "probability"),
+        ("sweep --n 4 --density 1 --count 1 --seed 0 --out s --process-id 1", "--coordinator"),
+    ],
+)
+def test_bad_input_is_one_line(zeroflow, line, cause):
+    status, out, err = zeroflow(line)
+    assert (status, out, err.count("\n")) == (2, "", 1) and cause in err
+
+
+def test_tune_prints_a_target_that_run_takes(zeroflow):
+    status, out, _ = zeroflow("tune x.mtx --steps 10")
+    D, scores, gain = out.splitlines()
+    assert status == 0 and float(gain.split()[1].replace(",", "")) > 2
+    _, out, _ = zeroflow(f"run x.mtx --t1 10 --json --D={D.split()[-1]}")
+    assert f"2.28e-01 before, {json.loads(out)['d_off']:.2e} after" in scores
+
+
+def test_sweep_prints_and_plots(zeroflow):
+    status, out, _ = zeroflow("sweep --n 3 --density 1 --count 9 --seed 0 --out s --plot s/a.png")
+    assert status == 0 and "(100.0% of the diagonal)" in out  # a full pattern always sorts
+    assert Path("s/a.png").exists()
+
+
+def test_plots_draw_the_data_on_the_axes_given():
+    flows = {"Zero": zf.ZeroFlow(), "bracket": zf.DoubleBracketFlow()}
+    X0 = zf.examples.circulant(6)
+    runs = {name: zf.solve(flow, X0, 0.1, ts=[0, 0.1]) for name, flow in flows.items()}
+    figure, axes = plt.subplots(1, 6)
+    assert zf.plot.monitors(runs, ax=axes[0]) is axes[0]
+    assert_allclose(axes[0].lines[2].get_ydata(), [1, runs["bracket"].d_off])
+    paths = zf.plot.diagonal_paths(runs["Zero"], ax=axes[1]).lines
+    assert_allclose([line.get_ydata()[-1] for line in paths[6:]], np.diag(runs["Zero"].X))
+    titles = [ax.get_title().split("\n")[1] for ax in zf.plot.fill_in(runs, ax=axes[2:5])]
+    assert titles[:2] == ["18 nonzeros"] * 2 and int(titles[2].split()[0]) > 18
+    history = zf.Tuning(np.ones(2), 1.0, np.array([3, np.inf, 1, 2]), np.ones(1, bool))
+    assert_array_equal(zf.plot.tuning(history, ax=axes[5]).lines[1].get_ydata(), [3, 3, 1, 1])
+    assert plt.get_fignums() == [figure.number]
+    plt.close(figure)
+
+
+def test_import_is_light():
+    script = (
+        "import sys, zeroflow_jax, jax._src.xla_bridge as bridge;"
+        "assert not {'matplotlib', 'networkx', 'pandas'} & set(sys.modules);"
+        "assert not bridge.backends_are_initialized()"  # jax.distributed must be able to go first
+    )
+    subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)
+
+
+def test_paper_runs_from_a_wheel(tmp_path):
+    build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path]
+    subprocess.run(build, check=True, cwd=Path(__file__).parent.parent, capture_output=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert "zeroflow_jax/py.typed" in wheel.namelist()
+        wheel.extractall(tmp_path / "site")
+
+    def zeroflow(*flags):
+        environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+        command = [sys.executable, "-W", "error", "-m", "zeroflow_jax", *flags]
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+
+    assert zeroflow("--version") == f"zeroflow {zf.__version__}\n"
+    _, runs, winners, _ = (part.splitlines()[1:] for part in zeroflow("paper").split("\n\n"))
+    assert len(runs) == 12 and all(float(line[41:52]) <= 3e-13 for line in runs)
+    assert len(winners) == 6 and all(line[11:29].strip() == line[29:] for line in winners)
+    assert len(list(tmp_path.glob("figures/*.png"))) == 3
