@@ -34,7 +34,7 @@ def _time(fields: dict[str, Callable], X: jax.Array) -> tuple[dict[str, float], 
 
     pattern = zf.Pattern.from_matrix(X)
     programs = {k: compiled(functools.partial(loop, f), X, pattern) for k, f in fields.items()}
-    times = race({name: program.call for name, program in programs.items()}, 5, least=0.08)
+    times = race({name: program.call for name, program in programs.items()}, 9, least=0.04)
     memory = {name: program.megabytes for name, program in programs.items()}
     return {name: time / repeats for name, time in times.items()}, memory
 
@@ -67,7 +67,7 @@ def routes() -> list[Ratio]:
     print(f"{'n':>4}{'neighbours':>11}{'auto':>9}{'dense':>9}{'spectral':>9}{'auto / best':>13}")
     worst = 0.0
     for n in (6, 12, 14, 16, 20, 32):
-        for neighbours in (4, n - 1):
+        for neighbours in (4, n - 1) if n < 20 else (4, n // 2, n - 1):
             fields = {m: functools.partial(_ours, m) for m in ("auto", "dense", "spectral")}
             times, _ = _time(fields, random_problems(n, neighbours))
             ratio = times["auto"] / min(times["dense"], times["spectral"])

@@ -121,7 +121,7 @@ def test_lowers_for_cuda_without_host_callbacks(method, n):
         text = lowered_for_cuda(function, X0s)
         assert "cusolver" in text and "callback" not in text
     if method == "auto":  # the search does find one that is there
-        assert "callback" in lowered_for_cuda(lambda X0s: total(X0s, True), X0s)
+        assert "callback" in jax.jit(lambda X0s: total(X0s, True)).lower(X0s).as_text()
 
 
 KEY = jax.random.key(0)

@@ -89,9 +89,11 @@ def test_nearest_with_a_full_pattern_has_a_closed_form():
 
 
 def test_more_orderings_get_nearer():
-    A, eigenvalues = ref.sparse(10, 0, 3), 3 * (np.arange(10) - 4.5)
-    one, many = (zf.nearest(A, eigenvalues, orderings=k).X for k in (1, 16))
-    assert np.linalg.norm(many - A) < np.linalg.norm(one - A) - 1e-6
+    """The lone vertex keeps its first eigenvalue, and the edge does best with the outer two."""
+    D = [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
+    first, best = (zf.nearest(D, [1, 2, 3], orderings=k).X for k in (1, 8))
+    assert_allclose(first, [[1.5, 0.5, 0], [0.5, 1.5, 0], [0, 0, 3]], atol=1e-7)
+    assert_allclose(best, [[2, 1, 0], [1, 2, 0], [0, 0, 2]], atol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def _positive(values: Any) -> np.ndarray:
 
 def monitors(runs: Runs, *, d_ev: bool = True, ax: "Axes | None" = None) -> "Axes":
     """d_off (solid) and d_ev (dotted) against time, for runs made with `ts=`."""
-    curves = {name: (sol.ts, *sol.monitors()) for name, sol in _named(runs).items()}
+    curves = {name: (np.asarray(sol.ts), *sol.monitors()) for name, sol in _named(runs).items()}
     (ax,) = _axes(ax)
     ax.set_ylim(1e-17, 10)
     ax.set_yscale("log")

@@ -35,11 +35,11 @@ def error_norm(y: State) -> Scalar:
 
 
 def _size(x: Array) -> Scalar:
-    return norm(multiplicity(x.size) ** 0.5 * x)
+    return norm(x * multiplicity(x.size) ** 0.5)
 
 
 def _off_size(x: Array) -> Scalar:
-    return norm((2 * multiplicity(x.size) - 2) ** 0.5 * x)
+    return norm(x * (2 * multiplicity(x.size) - 2) ** 0.5)
 
 
 class Anchor(NamedTuple):

@@ -4,7 +4,7 @@ import threading
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from tqdm import tqdm
 
 # One bar serves all runs: a bar held by the compiled program would compile again on every call.
@@ -29,7 +29,7 @@ def _close(_: np.ndarray) -> None:
             _bars.pop().close()
 
 
-def show(fraction: Array, d_off: Array | None = None) -> None:
+def show(fraction: ArrayLike, d_off: Array | None = None) -> None:
     jax.debug.callback(_show, fraction, d_off)
 
 

@@ -33,7 +33,7 @@ class Scanned(diffrax.AbstractAdaptiveSolver):
     term_structure = diffrax.AbstractTerm  # pyright: ignore[reportAssignmentType]
 
     @property
-    def interpolation_cls(self) -> Any:
+    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver.interpolation_cls
 
     def order(self, terms: Any) -> Any:

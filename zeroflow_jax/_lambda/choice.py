@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, Scalar, centred, packed_size
-from .._algebra.pattern import SMALL, Pattern, fits, with_capacity
+from .._algebra.pattern import Pattern, fits, with_capacity
 from .._inputs import visible
 from .._memory import require_memory
 from .branch import for_any_member
@@ -18,13 +18,20 @@ from .lstsq import lstsq
 from .spectral import spectral
 from .step import Triple, step
 
-ROUTES = {"lstsq": lstsq, "dense": dense, "spectral": spectral}
-METHODS = ("auto", *ROUTES)
+METHODS = ("auto", "lstsq", "dense", "spectral")
+ROUTES = {
+    "lstsq": lstsq,
+    "dense": dense,
+    "spectral": spectral,
+    # Right at any scale, for a matrix that is traced, but slower to compile.
+    "dense or spectral": functools.partial(dense, careful=spectral),
+}
 
 # In A + w m, the weight drowns in A's rounding as the ratio ‖X − mean‖² / w grows. "auto" leaves
 # the N × N routes early; asked for by name, they are refused once digits are surely lost.
 _AUTO_RATIO = 1e6
 _MAX_RATIO = 1e9
+_DENSE = 14  # up to this n, the dense route is the faster for every pattern
 
 
 class Rung(NamedTuple):
@@ -33,7 +40,7 @@ class Rung(NamedTuple):
     max_ratio: float = np.inf
 
 
-# Routes to try in order. It has several rungs only where tracing hides the matrix or the pattern.
+# Routes to try in order. It has several rungs only where tracing hides the pattern.
 Plan = tuple[Rung, ...]
 
 
@@ -43,7 +50,7 @@ def working_bytes(plan: Plan, n: int) -> float:
 
 
 def _dense_is_faster(n: int, capacity: int) -> bool:
-    return n <= 14 or (n <= 16 and capacity > 0.75 * packed_size(n))
+    return n <= _DENSE or capacity > (0.65 if n <= 24 else 0.85) * packed_size(n)
 
 
 def choose(method: str, pattern: Pattern, ratio: float | None) -> Plan:
@@ -62,10 +69,10 @@ def choose(method: str, pattern: Pattern, ratio: float | None) -> Plan:
         plan = (Rung("spectral", pattern.capacity),)
         if method == "auto" and _dense_is_faster(n, pattern.capacity):
             if ratio is None:
-                plan = (Rung("dense", N, _AUTO_RATIO), *plan)
+                plan = (Rung("dense or spectral", N),)
             elif ratio <= _AUTO_RATIO:
                 plan = (Rung("dense", N),)
-        if hidden and n > SMALL:
+        if hidden and n > _DENSE:
             plan = (*(Rung("spectral", k * n) for k in (4, 16) if 1.5 * k * n < N), *plan)
         remedy = (
             "The pattern is traced, so room is kept for a full one: build a Pattern outside jit "
@@ -90,9 +97,6 @@ def planned_step(plan: Plan, X: Matrix, pattern: Pattern, w: Scalar, v: Matrix) 
 
     if not rest:
         return take_rung(X, pattern, w, v)
-    if rung.route == "dense":
-        unfit = jnp.sum(centred(X) ** 2) > rung.max_ratio * w
-    else:
-        unfit = ~fits(with_capacity(pattern, rung.capacity))
+    unfit = ~fits(with_capacity(pattern, rung.capacity))
     fallback = functools.partial(planned_step, rest)
     return jax.lax.cond(for_any_member(unfit), fallback, take_rung, X, pattern, w, v)

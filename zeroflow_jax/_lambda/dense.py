@@ -11,7 +11,7 @@ from .._algebra.matrices import Matrix, Scalar, or_else, pack
 from .._algebra.pattern import Pattern
 from .branch import for_any_member
 from .normal import eliminated, in_basis, system_matrix
-from .step import Solver
+from .step import Route, Solver, Triple
 
 # Beside ‖X‖², a smaller pivot or weight means that rounding costs digits or the system is singular.
 _SMALL_PIVOT = 1e-7
@@ -23,30 +23,44 @@ _SHIFT = 4e-15
 _PASSES = 3
 
 
-def dense(X: Matrix, pattern: Pattern, w: Scalar) -> Solver:
-    size = or_else(jnp.sum(X * X), w)
+def _size(X: Matrix, w: Scalar) -> Scalar:
+    return or_else(jnp.sum(X * X), w)
 
-    def factorise(shift: Array | float) -> Array:
-        system = system_matrix(X, jnp.where(pack(pattern.mask), w, shift))
-        # The transpose is already in LAPACK's column order, which saves a copy.
-        return jax.lax.linalg.cholesky(system.T, symmetrize_input=False)
 
-    def solve(factor: Array, R: Matrix) -> Matrix:
-        return in_basis(lambda r: jax.scipy.linalg.cho_solve((factor, True), r), R)
+def _factorise(X: Matrix, pattern: Pattern, w: Scalar, shift: Array | float) -> Array:
+    system = system_matrix(X, jnp.where(pack(pattern.mask), w, shift))
+    # The transpose is already in LAPACK's column order, which saves a copy.
+    return jax.lax.linalg.cholesky(system.T, symmetrize_input=False)
 
-    factor = factorise(0.0)
-    pivot = jnp.min(jnp.diagonal(factor)) ** 2  # NaN if the factorisation broke down
-    doubtful = ~(pivot > _SMALL_PIVOT * size) | (w < _SMALL_WEIGHT * size)
+
+def _solve(factor: Array, R: Matrix) -> Matrix:
+    return in_basis(lambda r: jax.scipy.linalg.cho_solve((factor, True), r), R)
+
+
+def _shifted(X: Matrix, pattern: Pattern, w: Scalar) -> Solver:
+    factor = _factorise(X, pattern, w, _SHIFT * _size(X, w))
 
     def invert(residual: Callable, first: Matrix) -> Matrix:
-        def shift_and_refine(z: Matrix) -> Matrix:
-            shifted = factorise(_SHIFT * size)
-            refined = jax.lax.fori_loop(
-                0, _PASSES, lambda _, z: z + solve(shifted, residual(z)), jnp.zeros_like(z)
-            )
-            return jnp.where(doubtful, refined, z)
+        def refine(_: int, z: Matrix) -> Matrix:
+            return z + _solve(factor, residual(z))
 
-        z = solve(factor, first)
-        return jax.lax.cond(for_any_member(doubtful), shift_and_refine, lambda z: z, z)
+        return jax.lax.fori_loop(0, _PASSES, refine, jnp.zeros_like(first))
 
     return eliminated(X, pattern, w, invert)
+
+
+def dense(X: Matrix, pattern: Pattern, w: Scalar, careful: Route = _shifted) -> Solver:
+    """One plain Cholesky, and the `careful` route instead where its pivots raise doubt."""
+    factor, size = _factorise(X, pattern, w, 0.0), _size(X, w)
+    pivot = jnp.min(jnp.diagonal(factor)) ** 2  # NaN if the factorisation broke down
+    doubtful = ~(pivot > _SMALL_PIVOT * size) | (w < _SMALL_WEIGHT * size)
+    quick = eliminated(X, pattern, w, lambda _, first: _solve(factor, first))
+
+    def solver(a: Matrix, rest: tuple[Matrix, Matrix] | None) -> Triple:
+        def again(answer: Triple) -> Triple:
+            better = careful(X, pattern, w)(a, rest)
+            return jax.tree.map(lambda new, old: jnp.where(doubtful, new, old), better, answer)
+
+        return jax.lax.cond(for_any_member(doubtful), again, lambda same: same, quick(a, rest))
+
+    return solver

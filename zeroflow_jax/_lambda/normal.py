@@ -59,7 +59,7 @@ def system_matrix(X: Matrix, diagonal: Float[Array, " N"]) -> Float[Array, "N N"
 def in_basis(invert: Callable[[Array], Array], R: Matrix) -> Matrix:
     """Apply a map on orthonormal coordinates to a symmetric matrix."""
     root = np.sqrt(multiplicity(packed_size(R.shape[0])))
-    return unpack(invert(root * pack(R)) / root)
+    return unpack(invert(pack(R) * root) / root)
 
 
 def eliminated(X: Matrix, pattern: Pattern, w: Scalar, invert: Callable) -> Solver:

@@ -28,7 +28,7 @@ def restore_spectrum(X: Matrix, pattern: Pattern | None, target: Float[Array, " 
         change = symmetric_part(Q * (target - eigenvalues)[None] @ Q.T)
         if pattern is not None:
             w = size * jnp.maximum(miss, 1e-16 * size)
-            change, _, _ = spectral(centred(X), pattern, w)(zero, (change, zero))
+            change = spectral(centred(X), pattern, w)(zero, (change, zero))[0]
         better = miss < least
         return X + change, jnp.where(better, X, best), jnp.where(better, miss, least)
 

@@ -19,7 +19,7 @@ from .._algebra.matrices import Matrix, take
 
 _GRAM = 20  # the largest n for one Gram product
 _ROWS = 4
-_COLUMNS = 128
+_COLUMNS = 64
 
 
 def _gram(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:

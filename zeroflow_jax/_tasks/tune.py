@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 from tqdm import tqdm
 
 from .._algebra.matrices import Matrix, Scalar, centred, norm, symmetric_part
@@ -75,10 +75,7 @@ def _score(
 
 
 def _score_and_slope(*arguments: Any) -> tuple[Scalar, Array, Array]:
-    *problem, direction = arguments
-    (value, code), slope = jax.value_and_grad(lambda d: _score(*problem, d), has_aux=True)(
-        direction
-    )
+    (value, code), slope = jax.value_and_grad(_score, -1, has_aux=True)(*arguments)
     return jnp.where(jnp.all(jnp.isfinite(slope)), value, np.inf), slope, code
 
 
@@ -97,7 +94,7 @@ def _update(
     optimizer: Any,
     state: Any,
     direction: Array,
-    value: Array,
+    value: ArrayLike,
     slope: Array,
     family: _Family,
     used: Array,
@@ -108,7 +105,7 @@ def _update(
     updates, state = optax.with_extra_args_support(optimizer).update(
         slope, state, direction, value=value, grad=slope, value_fn=value_fn
     )
-    return _unit(direction + updates), state
+    return _unit(direction + jnp.asarray(updates)), state
 
 
 def _first_target(flow: Flow, D0: Any, n: int) -> Array:
