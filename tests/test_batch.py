@@ -92,6 +92,11 @@ def test_one_compile_serves_every_count(compiles, capsys):
     assert "0/3" in capsys.readouterr().err
 
 
+def test_a_member_too_large_for_its_route_is_marked():
+    sols = zf.solve_batch(zf.ZeroFlow(method="dense"), [X0S[0], 1e9 * X0S[0]], 1.0)
+    assert sols.status.tolist() == [zf.Status.END_TIME, zf.Status.INVALID_INPUT]
+
+
 def test_refusals():
     for call, cause in [
         (lambda: zf.solve_batch(ZERO, X0S[0], 1.0), "stack"),

@@ -73,7 +73,7 @@ def test_bad_flows(settings, cause):
     ("settings", "cause"),
     [
         ({"t1": -1}, "negative"),
-        ({"t1": np.inf}, "t1 is inf"),
+        ({"t1": np.inf}, "until at rest"),
         ({"t1": [1, 2]}, "single number"),
         ({"ts": [0.5, 0.2]}, "sorted"),
         ({"ts": [2.0]}, "after t1"),

@@ -87,6 +87,12 @@ def test_a_traced_pattern_of_any_density():
     assert np.isnan(too_small(Xs[1])).all()
 
 
+def test_a_flow_can_be_jitted_as_it_is():
+    X = ref.sparse(4, 0, 2)
+    for D in (ref.counting(4), ref.symmetric(4, 1), ref.symmetric(4, 2)):
+        assert_allclose(jax.jit(zf.ZeroFlow(D))(X), ref.field(X, D, ref.mask_of(X)), atol=1e-10)
+
+
 def test_the_other_flows_match_their_formulas():
     X, D = ref.sparse(9, 3), ref.symmetric(9, 4)
     mask, lower, diagonal = ref.mask_of(X), np.tril(X, -1), np.diag(np.diag(X))

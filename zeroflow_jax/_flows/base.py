@@ -29,6 +29,10 @@ class Flow(eqx.Module):
         X = as_symmetric(X, "X")
         return _checked_velocity(bind(self, X, "X"), X)
 
+    def __hash__(self) -> int:
+        """By identity, because `jax.jit(flow)` needs a hash and arrays have none."""
+        return id(self)
+
     def _prepare(self, X: Any) -> tuple[Pattern | None, Plan]:
         """The pattern and the λ-routes for a start X, or for a stack of starts."""
         return None, ()

@@ -56,7 +56,9 @@ class MaskedFlow(Flow):
 
     def _prepare(self, X: Any) -> tuple[Pattern, Plan]:
         pattern = Pattern.from_matrix(X) if self.pattern is None else self.pattern
-        return pattern, choose(self.method, pattern, self._ratio(X))
+        # In a batch, a member too large for a named route is marked and not raised.
+        ratio = None if X.ndim == 3 and self.method != "auto" else self._ratio(X)
+        return pattern, choose(self.method, pattern, ratio)
 
     def _accepts(self, X: Matrix, plan: Plan) -> Array:
         return is_accurate(plan, X, self._w(X))

@@ -101,6 +101,8 @@ def make_settings(
 ) -> Settings:
     """With `members`, t1 may hold one time for each member of a batch."""
     if t1 is not None:
+        if isinstance(t1, float) and t1 == np.inf:
+            raise ValueError("t1 is infinite. To run until at rest, leave it out or pass None.")
         t1 = as_scalar(t1, "t1", members=members)
         if tol is not None:
             raise ValueError("tol is for a run until at rest. Leave out either tol or t1.")
