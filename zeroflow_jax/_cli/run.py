@@ -77,7 +77,8 @@ def _flow(options: argparse.Namespace) -> Flow | None:
 
 def _as_json(sol: Solution, message: str) -> str:
     def plain(x: Any) -> Any:
-        return None if x is None else np.where(np.isfinite(x), np.asarray(x, object), None).tolist()
+        """JSON has no NaN, and masked entries become null."""
+        return None if x is None else np.ma.masked_invalid(np.asarray(x)).tolist()
 
     record = {"n": len(sol.X), "ok": bool(sol.ok), "status": str(sol.status), "message": message}
     record |= {name: plain(getattr(sol, name)) for name in ("t", "num_steps", "d_ev", "d_off")}
