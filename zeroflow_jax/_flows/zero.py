@@ -86,8 +86,8 @@ class ZeroFlow(MaskedFlow):
         method: the route to the pseudo-inverse step: "auto", "lstsq", "dense" or "spectral".
 
     Example:
-        >>> ZeroFlow()([[0.0, 1.0], [1.0, 0.0]]).diagonal().round(6).tolist()
-        [-0.8, 0.8]
+        >>> print(ZeroFlow()([[0.0, 1.0], [1.0, 0.0]]).diagonal())
+        [-0.8  0.8]
     """
 
     D: Array | None
