@@ -15,13 +15,13 @@ from ._flows.brackets import DoubleBracketFlow, TodaFlow, WegnerFlow
 from ._flows.derived import ProjectedGradientFlow
 from ._flows.zero import QuasiProjectedFlow, ZeroFlow, ZeroWegnerFlow
 from ._integrate.solution import Solution, SolveError
-from ._integrate.solve import solve
 from ._integrate.status import Status
-from ._sweep import Sweep, load_sweep, sweep
-from ._tasks.batch import solve_batch
-from ._tasks.diagonalize import diagonalize
-from ._tasks.nearest import nearest
-from ._tasks.tune import Tuning, tune
+from ._verbs.diagonalize import diagonalize
+from ._verbs.nearest import nearest
+from ._verbs.solve import solve
+from ._verbs.solve_batch import solve_batch
+from ._verbs.sweep import Sweep, load_sweep, sweep
+from ._verbs.tune import Tuning, tune
 
 __version__ = "0.1.0"
 

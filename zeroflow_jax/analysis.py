@@ -1,6 +1,6 @@
 """Equilibria, stability, decay rates, the Strong Spectral Property, and why a run ended."""
 
-from ._tasks.equilibria import (
+from ._analysis.equilibria import (
     Equilibrium,
     Stability,
     StrongSpectralProperty,
@@ -9,7 +9,7 @@ from ._tasks.equilibria import (
     stability,
     strong_spectral_property,
 )
-from ._tasks.explain import explain
+from ._analysis.explain import explain
 
 __all__ = [
     "Equilibrium",

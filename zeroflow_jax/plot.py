@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._integrate.solution import Solution
-from ._sweep import Sweep
-from ._tasks.tune import Tuning
+from ._verbs.sweep import Sweep
+from ._verbs.tune import Tuning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,14 +1,16 @@
 """The `zeroflow` command. It parses, calls the library and prints."""
 
 import argparse
+import importlib
 import os
+import pkgutil
 import signal
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import SolveError, __version__
-from . import paper, run, sweep, tune
+from . import commands
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,9 +22,10 @@ def execute(arguments: Sequence[str]) -> int:
     """The exit status: 0 on success, 1 for a run that missed its goal, 2 for bad input."""
     parser = _Parser(prog="zeroflow", description="Zero-preserving isospectral flows.")
     parser.add_argument("--version", action="version", version=f"zeroflow {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for name, module in {"paper": paper, "run": run, "sweep": sweep, "tune": tune}.items():
-        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+    for _, name, _ in pkgutil.iter_modules(commands.__path__):
+        module = importlib.import_module(f"{commands.__name__}.{name}")
+        command = choices.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(command=module.command)
     options = parser.parse_args(arguments or ["--help"])

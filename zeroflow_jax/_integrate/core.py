@@ -11,12 +11,12 @@ from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, Scalar, norm, or_else, pack, unpack
 from .._flows.base import Field
+from .._steppers.stages import Scanned
 from . import monitors, progress
 from .adjoint import default_adjoint, step_limit
 from .controller import Controller, State
 from .settings import Settings, is_split
 from .solution import Solution
-from .stages import Scanned
 from .status import FIRST_FAILURE, Status
 
 _FOREVER = 1e300

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._inputs import as_array, as_count, as_scalar, check_finite, to_float64, visible
-from .stages import Scanned, can_scan
+from .._steppers.stages import Scanned, can_scan
 
 Solver = diffrax.AbstractSolver
 Adjoint = diffrax.AbstractAdjoint

@@ -78,6 +78,16 @@ class Solution(eqx.Module):
             along = jax.vmap(along)
         return along(self.Xs, self.X0)
 
+    def __len__(self) -> int:
+        """The number of members of a batch."""
+        if self.X.ndim == 2:
+            raise TypeError("This is a single run, which has no members to count.")
+        return len(self.X)
+
+    def __bool__(self) -> bool:
+        """Always true, or Python would ask `__len__`. Whether a run succeeded is `ok`."""
+        return True
+
     def __getitem__(self, index: Any) -> "Solution":
         """Members of a batch."""
         if self.X.ndim == 2:
@@ -124,6 +134,8 @@ def _advice(sol: Any, status: Status) -> str:
                 "Many steps were rejected, so the field is rough here: the λ-system is nearly "
                 "singular, or rtol asks for more than rounding allows. Loosen rtol."
             )
+    if status == Status.OUT_OF_STEPS and np.isfinite(sol.t1):
+        return f"{ADVICE[status]} If the end point is all you need, use diagonalize."
     return ADVICE[status]
 
 

@@ -32,8 +32,7 @@ FIRST_FAILURE = Status.OUT_OF_STEPS
 
 ADVICE = {
     Status.OUT_OF_STEPS: (
-        "The flow is stiff here, or the time is long. Raise max_steps, loosen rtol, or use "
-        "diagonalize if the end point is all you need."
+        "The flow is stiff here, or the time is long. Raise max_steps, or loosen rtol."
     ),
     Status.DRIFTED: (
         "The tolerance is too loose for a run this long, or the path ran close to a singular "

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import jax
 
-from .. import plot
-from .._sweep import MAX_STEPS, RTOL, finish, sweep
-from . import common
+from ... import plot
+from ..._verbs.sweep import MAX_STEPS, RTOL, finish, sweep
+from .. import common
 
 # Processes wait for each other only at the end, and shares can differ by hours.
 _PATIENCE = 7 * 24 * 3600

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from .. import plot
-from .._tasks import paper
-from .common import new_figure, save_figure, shows_progress
+from ... import plot
+from ..._verbs import paper
+from ..common import new_figure, save_figure, shows_progress
 
 _LEVEL = 1e-10
 

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._files.atomic import atomic
+from .._files.saved import save_solution
 from .._integrate.solution import Solution
 from .._integrate.status import Status
-from .atomic import atomic
-from .saved import save_solution
 
 FORMAT = "zeroflow_jax.sweep"
 VERSION = 1

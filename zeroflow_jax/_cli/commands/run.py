@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import (
+from ... import (
     DoubleBracketFlow,
     Flow,
     Solution,
@@ -21,11 +21,11 @@ from .. import (
     save_solution,
     solve,
 )
-from .._files.saved import save_matrix_market
-from .._integrate.settings import SOLVERS
-from .._lambda.choice import METHODS
-from ..analysis import explain
-from . import common
+from ..._files.saved import save_matrix_market
+from ..._integrate.settings import SOLVERS
+from ..._lambda.choice import METHODS
+from ...analysis import explain
+from .. import common
 
 # Each flow, and the flags that it takes.
 _FLOWS = {

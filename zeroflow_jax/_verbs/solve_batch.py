@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from .._algebra.matrices import Matrix
+from .._batch.schedule import lay_out, map_members
 from .._flows.base import Field, Flow, bind, changed
 from .._inputs import as_stack, widen
 from .._integrate.adjoint import allows_forward_mode
@@ -12,7 +13,6 @@ from .._integrate.core import integrate
 from .._integrate.settings import DOPRI5, MAX_STEPS, RTOL, Adjoint, Settings, Solver, make_settings
 from .._integrate.solution import Solution
 from .._memory import require_memory
-from .schedule import lay_out, map_members
 
 
 def solve_member(field: Field, X0: Matrix, settings: Settings) -> Solution:

@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from . import random
-from ._files import sweep_folder
-from ._files.atomic import PathLike
-from ._inputs import as_count
-from ._integrate.settings import make_settings
-from ._memory import require_memory
-from ._tasks.conjecture import Experiment, check_fits, run_members
-from ._tasks.schedule import cores
+from .. import random
+from .._batch.schedule import cores
+from .._files.atomic import PathLike
+from .._inputs import as_count
+from .._integrate.settings import make_settings
+from .._memory import require_memory
+from .._sweeps import folder as sweep_folder
+from .._sweeps.experiment import Experiment, check_fits, run_members
 
 RTOL = 1e-8
 MAX_STEPS = 20_000

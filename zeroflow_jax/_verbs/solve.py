@@ -4,9 +4,9 @@ from typing import Any
 
 from .._flows.base import Flow, bind
 from .._inputs import as_symmetric
-from .core import integrate
-from .settings import DOPRI5, MAX_STEPS, RTOL, Adjoint, Solver, make_settings
-from .solution import Solution, raise_if_failed
+from .._integrate.core import integrate
+from .._integrate.settings import DOPRI5, MAX_STEPS, RTOL, Adjoint, Solver, make_settings
+from .._integrate.solution import Solution, raise_if_failed
 
 
 def solve(

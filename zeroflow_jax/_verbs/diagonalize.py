@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._algebra.matrices import Matrix, symmetric_part
+from .._analysis.explain import explain
 from .._flows.base import Field, Flow, bind, changed
 from .._flows.derived import DiagonalizingFlow
 from .._inputs import as_symmetric, is_sound
@@ -16,7 +17,6 @@ from .._integrate.core import integrate
 from .._integrate.settings import DOPRI5, Adjoint, Settings, Solver, make_settings
 from .._integrate.solution import Solution, SolveError, raise_if_failed
 from .._integrate.status import Status
-from .explain import explain
 
 MAX_STEPS = 10_000
 

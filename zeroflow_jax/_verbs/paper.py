@@ -8,7 +8,7 @@ from .. import examples
 from .._flows.brackets import DoubleBracketFlow
 from .._flows.zero import ZeroFlow
 from .._integrate.solution import Solution
-from .._integrate.solve import solve
+from .solve import solve
 
 TOLERANCE = 1e-13
 FLOWS = {"Zero": ZeroFlow, "double bracket": DoubleBracketFlow}

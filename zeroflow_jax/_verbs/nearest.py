@@ -15,9 +15,9 @@ from .._inputs import as_array, as_count, check_finite, to_float64, visible
 from .._integrate import monitors
 from .._integrate.settings import DOPRI5, KVAERNO5, RTOL
 from .._integrate.solution import Solution, raise_if_failed
-from .._integrate.solve import solve
 from .._integrate.status import Status
-from .batch import solve_batch
+from .solve import solve
+from .solve_batch import solve_batch
 
 # Every ordering gets this many explicit steps. If the leader is still moving then, it lies in a
 # flat valley (a star's is), and goes on alone with an implicit solver, up to the size _IMPLICIT.

@@ -14,7 +14,7 @@ from .._algebra.pattern import SMALL, Pattern
 from .._flows.base import bind
 from .._flows.zero import ZeroFlow
 from .._integrate.solution import Solution
-from .batch import solve_batch
+from .._verbs.solve_batch import solve_batch
 
 
 @dataclasses.dataclass(frozen=True)

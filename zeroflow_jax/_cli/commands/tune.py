@@ -5,8 +5,8 @@ import json
 
 import numpy as np
 
-from .. import ZeroFlow, solve, tune
-from . import common
+from ... import ZeroFlow, solve, tune
+from .. import common
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from tqdm import tqdm
 
 from .._algebra.matrices import Matrix, Scalar, centred, norm, symmetric_part
+from .._batch.schedule import Layout, lay_out, map_members
 from .._flows.base import Field, Flow, bind, changed
 from .._flows.target import as_target, check_size
 from .._flows.zero import ZeroFlow
@@ -19,8 +20,7 @@ from .._inputs import as_array, as_count, as_stack, as_symmetric
 from .._integrate.settings import DOPRI5, MAX_STEPS, RTOL, Settings, Solver, make_settings
 from .._integrate.solution import Solution, SolveError
 from .._integrate.status import ADVICE, Status
-from .batch import per_member, solve_member
-from .schedule import Layout, lay_out, map_members
+from .solve_batch import per_member, solve_member
 
 _ADAM = optax.adam(0.05)
 

@@ -1,0 +1,1 @@
+"""Questions about an end point: is it at rest, is it stable, and why?"""

@@ -1,0 +1,1 @@
+"""The machinery of batches: schedules, devices and memory."""

@@ -1,0 +1,1 @@
+"""The steppers that run inside diffrax's loop."""

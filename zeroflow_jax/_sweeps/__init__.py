@@ -1,0 +1,1 @@
+"""The parts of a sweep: its members, and the folder that holds them."""

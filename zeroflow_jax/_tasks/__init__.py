@@ -1,1 +1,0 @@
-"""What users do with flows: diagonalize, batch, tune, design and sweep."""
