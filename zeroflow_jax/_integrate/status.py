@@ -13,6 +13,7 @@ class Status(enum.IntEnum):
     DRIFTED = 4
     NON_FINITE = 5
     INVALID_INPUT = 6
+    NOT_FOUND = 7
 
     def __str__(self) -> str:
         return _WORDS[self]
@@ -26,6 +27,7 @@ _WORDS = {
     Status.DRIFTED: "spectrum drifted",
     Status.NON_FINITE: "non-finite",
     Status.INVALID_INPUT: "invalid input",
+    Status.NOT_FOUND: "not found",
 }
 
 FIRST_FAILURE = Status.OUT_OF_STEPS
@@ -46,5 +48,9 @@ ADVICE = {
         "X0 and D must be finite and symmetric, X0 inside the pattern, the weight and tolerances "
         "positive, and ts sorted within [0, t1]. Solve this one matrix outside jit and vmap to "
         "have the fault named."
+    ),
+    Status.NOT_FOUND: (
+        "No start led to a matrix with these eigenvalues and entries, which does not prove that "
+        "there is none. Raise orderings, lower min_edge, or fix fewer entries."
     ),
 }

@@ -1,5 +1,6 @@
 """The paper's Problem 1: a matrix with given eigenvalues and zeros that is near to D."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,7 +9,6 @@ import numpy as np
 
 from .._algebra.matrices import or_else
 from .._algebra.pattern import Pattern
-from .._flows.base import changed
 from .._flows.target import as_target, is_per_member, target_matrix
 from .._flows.zero import ZeroFlow
 from .._inputs import as_array, as_count, check_finite, to_float64, visible
@@ -95,7 +95,7 @@ def nearest(
         )
         sums = {name: getattr(first, name) + getattr(rest, name) for name in _SUMMED}
         d_ev, d_off = (monitor[0] for monitor in monitors.along(rest.X[None], first.X0))
-        return changed(rest, X0=first.X0, d_ev=d_ev, d_off=d_off, **sums)
+        return dataclasses.replace(rest, X0=first.X0, d_ev=d_ev, d_off=d_off, **sums)
 
     if max_steps > _HEAT:
         unfinished = sol.code == int(Status.OUT_OF_STEPS)
