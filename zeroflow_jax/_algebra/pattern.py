@@ -1,8 +1,7 @@
 """The pattern of interest: the entries that may be nonzero."""
 
-import copy
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -37,6 +36,11 @@ def _graph_mask(graph: Any) -> np.ndarray:
     return mask
 
 
+class _Unchecked(NamedTuple):
+    mask: Array
+    capacity: int
+
+
 class Pattern(eqx.Module):
     """A symmetric set of entries that always includes the diagonal: the paper's Δ.
 
@@ -52,6 +56,9 @@ class Pattern(eqx.Module):
     capacity: int = eqx.field(static=True)
 
     def __init__(self, mask: Any, *, capacity: int | None = None) -> None:
+        if isinstance(mask, _Unchecked):
+            self.mask, self.capacity = mask
+            return
         if isinstance(mask, Pattern):
             capacity = mask.capacity if capacity is None else capacity
             mask = mask.mask
@@ -104,9 +111,7 @@ class Pattern(eqx.Module):
 
 def with_capacity(pattern: Pattern, capacity: int) -> Pattern:
     """The same mask with other room, unchecked: see `fits`."""
-    other = copy.copy(pattern)
-    object.__setattr__(other, "capacity", capacity)
-    return other
+    return pattern if capacity == pattern.capacity else Pattern(_Unchecked(pattern.mask, capacity))
 
 
 def fits(pattern: Pattern) -> Bool[Array, ""]:

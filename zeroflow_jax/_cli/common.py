@@ -45,6 +45,14 @@ def read_target(text: str | None) -> Any:
         return load_matrix(text)
 
 
+def read_vector(text: str) -> np.ndarray:
+    """Numbers from a list such as 1,2,3, or from a file with one row or one column."""
+    try:
+        return np.array([float(entry) for entry in text.replace(",", " ").split()])
+    except ValueError:
+        return np.loadtxt(text, ndmin=1)
+
+
 def check_output(path: Path | None, suffixes: tuple[str, ...], flag: str) -> None:
     """Find out before a long run that its result cannot be written."""
     if path is None:

@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rtol", type=float, help="default: 1e-10 with --t1, else 1e-9")
     add("--atol", type=float, help="default: rtol times the size of the entries")
     add("--max-steps", type=int, metavar="N", help="default: 50000 with --t1, else 10000")
-    add("--solver", choices=SOLVERS, default="dopri5", help="default: dopri5")
+    add("--solver", choices=SOLVERS, help="default: dopri5 with --t1, else taylor")
     add("--project", action="store_true", help="correct the result onto the starting spectrum")
     add = parser.add_argument_group("output").add_argument
     add("--eigenvectors", action="store_true", help="carry Q, for --json and a saved run")
@@ -100,8 +100,9 @@ def command(options: argparse.Namespace) -> int:
     if options.out and options.out.exists() and options.out.samefile(options.file):
         raise ValueError(f"--out {options.out} would overwrite the input. Choose another name.")
     settings = _given(options, "tol", "rtol", "atol", "max_steps", "project", "eigenvectors")
-    settings |= {"solver": SOLVERS[options.solver], "throw": False}
-    settings |= {"progress": common.shows_progress()}
+    settings |= {"throw": False, "progress": common.shows_progress()}
+    if options.solver:
+        settings["solver"] = SOLVERS[options.solver]
 
     def run(end: float | None) -> Solution:
         ts = None if end is None or not 0 <= end < np.inf else np.linspace(0, end, 200)
