@@ -2,9 +2,15 @@
 
 Values that can be seen are checked with NumPy, so a refusal compiles nothing. Traced values
 cannot be refused: `is_sound` makes the same tests inside the computation.
+
+The `as_` functions for matrices and numbers return JAX arrays. Their `host_` forms leave concrete
+input in NumPy, which a jitted function takes several times faster than `jnp.asarray` does.
 """
 
+import functools
+import math
 import operator
+from collections.abc import Mapping, Set
 from typing import Any
 
 import jax
@@ -13,13 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ._memory import require_memory
+from ._foreign import adjacency, densified, is_graph
+from ._memory import RUN_BYTES, require_memory
 
 # Squares of entries, and their ratios to the weight, must stay inside float64's range.
 LARGEST = 1e120
 SMALLEST = 1e-120
 # Asymmetry up to this fraction of the largest entry is rounding, and is averaged away.
 _ASYMMETRY = 1e-12
+_BAND = 128  # rows compared with their columns at a time, which keeps a large matrix in the cache
 
 
 def require_float64() -> None:
@@ -42,42 +50,73 @@ def visible(x: Any) -> np.ndarray | None:
     return np.asarray(x)
 
 
-def as_array(x: Any, name: str) -> Any:
-    """A real NumPy or JAX array of the caller's dtype, from anything array-like or sparse."""
-    require_float64()
+def _converted(x: Any, name: str) -> Any:
+    """x as a NumPy or JAX array. Whatever NumPy would read as something else is caught here."""
     if hasattr(x, "todense"):
-        require_memory(32 * np.prod(x.shape, dtype=float), f"{name}, of shape {x.shape},")
-        x = x.todense()
-    elif isinstance(x, list | tuple) and x and hasattr(x[0], "todense"):
-        x = [as_array(member, name) for member in x]
-    if not isinstance(x, jax.Array):
+        x = densified(x, name)
+    elif is_graph(x):
+        x = adjacency(x, name)
+    elif isinstance(x, list | tuple):
+        if any(hasattr(m, "todense") or is_graph(m) or np.ma.is_masked(m) for m in x):
+            x = [_converted(member, f"{name}[{k}]") for k, member in enumerate(x)]
+    elif np.ma.is_masked(x):
+        raise ValueError(f"{name} has masked entries. Give them values, as {name}.filled(0) does.")
+    elif isinstance(x, Mapping | Set) or (hasattr(x, "edges") and not hasattr(x, "__array__")):
+        raise ValueError(f"{name} is a {type(x).__name__}. Pass an array or a NetworkX graph.")
+    if isinstance(x, jax.Array):
+        return x
+    try:
         try:
-            try:
-                x = np.asarray(x)
-            except jax.errors.TracerArrayConversionError:
-                x = jnp.asarray(x)
-            if x.dtype == object:
-                x = x.astype(np.float64)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} is not an array of real numbers with rows of equal length: {error}"
-            ) from None
+            x = np.asarray(x)
+        except jax.errors.TracerArrayConversionError:
+            x = jnp.asarray(x)
+        return x.astype(np.float64) if x.dtype == object else x
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} is not an array of real numbers with rows of equal length: {error}"
+        ) from None
+
+
+def as_array(x: Any, name: str) -> Any:
+    """A real NumPy or JAX array of the caller's dtype, from an array, a sparse one or a graph."""
+    require_float64()
+    if type(x) is not np.ndarray and not isinstance(x, jax.Array):
+        x = _converted(x, name)
+    if x.dtype == np.float64 or x.dtype == bool:
+        return x
+    if x.dtype == object:
+        return _converted(x.tolist(), name)
     if jnp.issubdtype(x.dtype, jnp.complexfloating):
         raise ValueError(
             f"{name} is complex, and these flows are for real symmetric matrices. "
             "If the imaginary part is zero, pass the real part."
         )
-    if not (jnp.issubdtype(x.dtype, jnp.number) or x.dtype == bool):
+    if not jnp.issubdtype(x.dtype, jnp.number):
         raise ValueError(
             f"{name} holds {x.dtype} values, not numbers. To read a file, use load_matrix(path)."
         )
     return x
 
 
-def to_float64(x: Any) -> Array:
+def to_device(x: np.ndarray) -> Array:
     """A constant stays visible, even inside someone else's jit."""
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(x if isinstance(x, jax.Array) else np.asarray(x, float), jnp.float64)
+        return jnp.asarray(x)
+
+
+def host_float64(x: Any) -> Any:
+    """A JAX array stays one. Anything else is copied, as the caller may change it during a run."""
+    if not isinstance(x, jax.Array):
+        return np.array(x, np.float64)
+    if x.dtype == np.float64 and not x.weak_type:
+        return x
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(x, jnp.float64)
+
+
+def to_float64(x: Any) -> Array:
+    x = host_float64(x)
+    return x if isinstance(x, jax.Array) else to_device(x)
 
 
 def place(index: Any) -> str:
@@ -85,9 +124,9 @@ def place(index: Any) -> str:
 
 
 def check_finite(x: np.ndarray, name: str) -> None:
-    bad = ~np.isfinite(x)
-    if bad.any():
-        first = tuple(np.argwhere(bad)[0])
+    finite = np.isfinite(x)
+    if not finite.all():
+        first = tuple(np.argwhere(~finite)[0])
         where = place(first) if x.ndim else ""
         raise ValueError(f"{name}{where} is {x[first]}; replace NaN and infinite values.")
 
@@ -100,6 +139,7 @@ def check_square(shape: tuple[int, ...], name: str) -> None:
         raise ValueError(f"{name} must be a square matrix, but has shape {shape}.{hint}")
 
 
+@functools.cache
 def _asymmetry_allowed(dtype: Any) -> float:
     if jnp.issubdtype(dtype, jnp.floating):
         return min(max(_ASYMMETRY, 8 * float(jnp.finfo(dtype).eps)), 1e-2)
@@ -108,16 +148,18 @@ def _asymmetry_allowed(dtype: Any) -> float:
 
 def check_symmetric(x: np.ndarray, name: str) -> None:
     allowed = _asymmetry_allowed(x.dtype)
-    x = x.astype(np.float64)
-    check_finite(x, name)
-    largest = np.abs(x).max()
+    x = x.astype(np.float64, copy=False)
+    largest = max(float(x.max()), -float(x.min()))
+    if not math.isfinite(largest):
+        check_finite(x, name)
     if largest > LARGEST or 0 < largest < SMALLEST:
         raise ValueError(
             f"The largest entry of {name} is {largest:.1e}, so its square would leave float64's "
             f"range. Rescale {name} to lie between {SMALLEST:.0e} and {LARGEST:.0e}."
         )
-    gap = np.abs(x - x.T)
-    if gap.max() > allowed * largest:
+    bands = (x[k : k + _BAND, k:] - x[k:, k : k + _BAND].T for k in range(0, len(x), _BAND))
+    if any(np.abs(band).max() > allowed * largest for band in bands):
+        gap = np.abs(x - x.T)
         i, j = np.unravel_index(gap.argmax(), gap.shape)
         raise ValueError(
             f"{name} is not symmetric: at worst, {name}[{i}, {j}] = {x[i, j]:.15g} but "
@@ -144,13 +186,18 @@ def widen(x: Any) -> Array:
     return jnp.where(jnp.abs(X - X.mT) <= allowed * largest, (X + X.mT) / 2, X)
 
 
-def as_symmetric(x: Any, name: str) -> Float[Array, "n n"]:
+def host_symmetric(x: Any, name: str, entry_bytes: float = RUN_BYTES) -> Any:
+    """`entry_bytes` is the memory that the caller will need for each entry: by default, a run's."""
     x = as_array(x, name)
     check_square(x.shape, name)
-    require_memory(32.0 * x.size, f"{name}, of shape {x.shape},")
+    require_memory(entry_bytes * x.size, f"{name}, of shape {x.shape},")
     if (value := visible(x)) is not None:
         check_symmetric(value, name)
-    return widen(x)
+    return host_float64(x) if _asymmetry_allowed(x.dtype) <= _ASYMMETRY else widen(x)
+
+
+def as_symmetric(x: Any, name: str, entry_bytes: float = RUN_BYTES) -> Float[Array, "n n"]:
+    return to_float64(host_symmetric(x, name, entry_bytes))
 
 
 def as_stack(x: Any, name: str) -> Any:
@@ -164,18 +211,25 @@ def as_stack(x: Any, name: str) -> Any:
     return x
 
 
-def as_scalar(x: Any, name: str, *, positive: bool = False, members: bool = False) -> Array:
+def host_scalar(x: Any, name: str, *, positive: bool = False, members: bool = False) -> Any:
     """A finite number that is not negative; with `members`, also one such for each member."""
+    if isinstance(x, float) and 0 < x < math.inf:
+        require_float64()
+        return np.array(x)
     x = as_array(x, name)
     if x.ndim > int(members):
         raise ValueError(f"{name} must be a single number, but has shape {x.shape}.")
     if (value := visible(x)) is not None:
         value = value.astype(np.float64)
         check_finite(value, name)
-        if np.any(value <= 0 if positive else value < 0):
+        if (value <= 0 if positive else value < 0).any():
             need = "be positive" if positive else "not be negative"
             raise ValueError(f"{name} must {need}, but is {value.min():g}.")
-    return to_float64(x)
+    return host_float64(x)
+
+
+def as_scalar(x: Any, name: str, *, positive: bool = False, members: bool = False) -> Array:
+    return to_float64(host_scalar(x, name, positive=positive, members=members))
 
 
 def as_count(x: Any, name: str, least: int = 1) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs import as_array, as_symmetric, check_finite, is_sound, to_float64, visible
+from .._memory import ALGEBRA_BYTES
 from .matrices import Matrix, symmetric_part
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -19,7 +20,7 @@ _ANGLE = 1e-7
 
 
 def _as_semidefinite(A: Any, name: str) -> Matrix:
-    A = as_symmetric(A, name)
+    A = as_symmetric(A, name, ALGEBRA_BYTES)
     if (value := visible(A)) is not None:
         eigenvalues = np.linalg.eigvalsh(value)
         if eigenvalues[0] < -_INDEFINITE * np.abs(eigenvalues).max():

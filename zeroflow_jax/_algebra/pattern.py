@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._inputs import as_array, as_count, check_finite, check_square, place, visible
+from .._foreign import adjacency, is_graph, note_labels, rows_of_labels
+from .._inputs import as_array, as_count, check_finite, check_square, place, to_device, visible
 from .matrices import packed_size
 
 # Up to this n every pattern has full capacity, so all of them share one compiled program.
@@ -28,12 +29,31 @@ def _capacity_for(entries: int, n: int) -> int:
     return math.ceil(math.ceil(halves / grain) * grain * n / 2)
 
 
-def _graph_mask(graph: Any) -> np.ndarray:
-    index = {node: k for k, node in enumerate(graph.nodes)}
-    mask = np.zeros((len(index), len(index)), dtype=bool)
-    for node, neighbours in graph.adj.items():
-        mask[index[node], [index[other] for other in neighbours]] = True
+def _as_mask(mask: Any, name: str) -> Any:
+    """Every edge of a graph counts, whatever its weight."""
+
+    def edges(x: Any) -> Any:
+        return adjacency(x, name, weighted=False) if is_graph(x) else x
+
+    mask = as_array(list(map(edges, mask)) if isinstance(mask, list | tuple) else edges(mask), name)
+    check_square(mask.shape[1:] if mask.ndim == 3 else mask.shape, name)
     return mask
+
+
+def _as_capacity(capacity: int | None, n: int) -> int | None:
+    return None if capacity is None else min(as_count(capacity, "capacity", n), packed_size(n))
+
+
+def _room_for(mask: np.ndarray, capacity: int | None) -> int:
+    n = mask.shape[-1]
+    most = np.count_nonzero(mask) if mask.ndim == 2 else mask.sum(axis=(1, 2)).max(initial=n)
+    entries = (int(most) + n) // 2
+    if capacity is not None and capacity < entries:
+        raise ValueError(
+            f"pattern has {entries} entries on or above the diagonal, more than "
+            f"capacity={capacity}. Raise the capacity or leave it out."
+        )
+    return capacity or min(_capacity_for(entries, n), packed_size(n))
 
 
 class _Unchecked(NamedTuple):
@@ -45,7 +65,8 @@ class Pattern(eqx.Module):
     """A symmetric set of entries that always includes the diagonal: the paper's Δ.
 
     `mask` is a boolean (n, n) array, a matrix whose nonzeros count, or a NetworkX graph (rows
-    follow `graph.nodes`). A stack (count, n, n) gives one pattern for each member of a batch.
+    follow `graph.nodes`). A stack (count, n, n) or a list of graphs gives one pattern for each
+    member of a batch.
 
     The mask is data. `capacity` is static: room for that many entries on or above the diagonal,
     which fixes the size of the spectral route's linear system. It is chosen from the mask where
@@ -59,46 +80,39 @@ class Pattern(eqx.Module):
         if isinstance(mask, _Unchecked):
             self.mask, self.capacity = mask
             return
-        if isinstance(mask, Pattern):
-            capacity = mask.capacity if capacity is None else capacity
-            mask = mask.mask
-        elif hasattr(mask, "adj") and hasattr(mask, "nodes"):
-            mask = _graph_mask(mask)
-        mask = as_array(mask, "pattern")
-        check_square(mask.shape[1:] if mask.ndim == 3 else mask.shape, "pattern")
+        given = mask
+        if isinstance(given, Pattern):
+            mask, capacity = given.mask, given.capacity if capacity is None else capacity
+        mask = _as_mask(mask, "pattern")
         n = mask.shape[-1]
-        diagonal = np.broadcast_to(np.eye(n, dtype=bool), mask.shape)
-        if capacity is not None:
-            capacity = min(as_count(capacity, "capacity", n), packed_size(n))
+        diagonal, capacity = np.eye(n, dtype=bool), _as_capacity(capacity, n)
         if (value := visible(mask)) is None:
-            self.mask = mask.astype(bool) | diagonal
+            self.mask = mask.astype(bool) | np.broadcast_to(diagonal, mask.shape)
             self.capacity = capacity or packed_size(n)
             return
         check_finite(value, "pattern")
-        value = value.astype(bool) | diagonal
-        if (lone := np.argwhere(value & ~value.mT)).size:
+        full = np.logical_or(value, diagonal)
+        if (lone := full > full.mT).any():
             raise ValueError(
-                f"pattern is not symmetric: it holds entry {place(lone[0])} but not its mirror "
-                "image. Pass mask | mask.T, or an undirected graph."
+                f"pattern is not symmetric: it holds entry {place(np.argwhere(lone)[0])} but not "
+                "its mirror image. Pass mask | mask.T, or an undirected graph."
             )
-        entries = (int(value.sum(axis=(-2, -1)).max(initial=n)) + n) // 2
-        if capacity is not None and capacity < entries:
-            raise ValueError(
-                f"pattern has {entries} entries on or above the diagonal, more than "
-                f"capacity={capacity}. Raise the capacity or leave it out."
-            )
-        with jax.ensure_compile_time_eval():
-            self.mask = jnp.asarray(value)
-        self.capacity = capacity or min(_capacity_for(entries, n), packed_size(n))
+        self.capacity = _room_for(full, capacity)
+        ready = isinstance(mask, jax.Array) and mask.dtype == bool and (full == value).all()
+        self.mask = mask if ready else to_device(full)
+        if is_graph(given):
+            note_labels(self.mask, given)
 
     @classmethod
     def from_matrix(cls, X: Any, *, capacity: int | None = None) -> "Pattern":
         """The nonzeros of X, and the diagonal."""
         X = as_array(X, "X")
         check_square(X.shape[1:] if X.ndim == 3 else X.shape, "X")
-        value = visible(X)
-        nonzero = X.astype(bool) if value is None else value != 0
-        return cls(nonzero | nonzero.mT, capacity=capacity)
+        if (value := visible(X)) is None:
+            return cls(X.astype(bool) | X.astype(bool).mT, capacity=capacity)
+        n, nonzero = X.shape[-1], value != 0
+        mask = nonzero | nonzero.mT | np.eye(n, dtype=bool)
+        return cls(_Unchecked(to_device(mask), _room_for(mask, _as_capacity(capacity, n))))
 
     @property
     def n(self) -> int:
@@ -118,6 +132,22 @@ def fits(pattern: Pattern) -> Bool[Array, ""]:
     return jnp.sum(pattern.mask) + pattern.n <= 2 * pattern.capacity
 
 
+def check_node_order(pattern: Pattern, X: Any, name: str) -> None:
+    """Refuse a matrix, or a stack, that fits a graph by its labels but not in its nodes' order."""
+    rows = rows_of_labels(pattern.mask)
+    if rows is None or X.shape[-2:] != pattern.mask.shape or (value := visible(X)) is None:
+        return
+    mask, nonzero = np.asarray(pattern.mask), value != 0
+    if (nonzero > mask).any() and not (nonzero > mask[np.ix_(rows, rows)]).any():
+        first = ", ".join(map(str, np.argsort(rows)[:6])) + ", …" * (len(rows) > 6)
+        raise ValueError(
+            f"{name} has nonzeros outside the pattern, whose rows follow the graph's node order "
+            f"({first}), but it fits if row k is the node labelled k. For that, pass "
+            "pattern=nx.to_numpy_array(graph, sorted(graph), weight=None); to keep the graph's "
+            "order, leave out sorted(graph)."
+        )
+
+
 def check_holds(pattern: Pattern, X: Array, name: str) -> None:
     """Refuse a pattern that is not one pattern of X's size, or leaves out a nonzero of X."""
     if pattern.mask.shape != X.shape:
@@ -128,8 +158,9 @@ def check_holds(pattern: Pattern, X: Array, name: str) -> None:
     mask, value = visible(pattern.mask), visible(X)
     if mask is None or value is None:
         return
-    outside = np.where(mask, 0.0, np.abs(value))
-    if outside.any():
+    if ((value != 0) > mask).any():
+        check_node_order(pattern, X, name)
+        outside = np.where(mask, 0.0, np.abs(value))
         worst = np.unravel_index(outside.argmax(), outside.shape)
         raise ValueError(
             f"{name} has nonzeros outside the pattern, the largest being {name}{place(worst)} = "

@@ -17,6 +17,7 @@ from .._inputs import (
     to_float64,
     visible,
 )
+from .._memory import ALGEBRA_BYTES
 from .matrices import Matrix, Scalar, centred, symmetric_part
 from .pattern import Pattern
 
@@ -45,7 +46,7 @@ def toda_solution(X0: Any, t: Any) -> Matrix:
 
     It costs one QR factorisation for every 2 units of t times the width of the spectrum.
     """
-    X0, t = as_symmetric(X0, "X0"), as_scalar(t, "t")
+    X0, t = as_symmetric(X0, "X0", ALGEBRA_BYTES), as_scalar(t, "t")
     X, time = visible(X0), visible(t)
     if X is not None and time is not None and time * np.ptp(np.linalg.eigvalsh(X)) > _MAX_PIECES:
         raise ValueError(
@@ -70,7 +71,7 @@ def is_staircase(pattern: Any) -> Bool[Array, ""]:
 
 def upper_action(U: Any, X: Any) -> Matrix:
     """The paper's α(U, X): the symmetric matrix with the lower triangle of U X U⁻¹."""
-    X, U = as_symmetric(X, "X"), to_float64(as_array(U, "U"))
+    X, U = as_symmetric(X, "X", ALGEBRA_BYTES), to_float64(as_array(U, "U"))
     if U.shape != X.shape:
         raise ValueError(f"U has shape {U.shape} but X has shape {X.shape}; they must match.")
     if (value := visible(U)) is not None:
