@@ -1,8 +1,15 @@
+import contextlib
+import functools
 import gzip
-import io
+import os
 import pickle
+import stat
+import struct
+import threading
+import tracemalloc
 
 import jax
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +17,10 @@ import reference as ref
 import scipy.io
 import scipy.sparse
 from numpy.testing import assert_array_equal
+from spellings import WRITERS, load_content, tar, written
 
 import zeroflow_jax as zf
+from zeroflow_jax._files.atomic import atomic
 
 SMALL = np.array([[1.5, -2.0], [-2.0, 0.25]])
 BANNER = "%%MatrixMarket matrix coordinate real symmetric\n"
@@ -19,53 +28,7 @@ BANNER = "%%MatrixMarket matrix coordinate real symmetric\n"
 
 @pytest.fixture
 def load(tmp_path):
-    def load(content, filename="matrix", **options):
-        path = tmp_path / filename
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return zf.load_matrix(path, **options)
-
-    return load
-
-
-def written(write, *arguments, **options):
-    file = io.BytesIO()
-    write(file, *arguments, **options)
-    return file.getvalue()
-
-
-def named(X):
-    names = [f"node {k}" for k in range(len(X))]
-    return pd.DataFrame(X, names, names)
-
-
-def r_csv(X):
-    head = ",".join(['""', *(f'"V{k + 1}"' for k in range(len(X)))])
-    return "\n".join([head, *(f'"{k + 1}",' + ",".join(map(str, row)) for k, row in enumerate(X))])
-
-
-WRITERS = {
-    "savetxt": lambda X: written(np.savetxt, X),
-    "savetxt with header": lambda X: written(np.savetxt, X, delimiter=",", header="a,b"),
-    "npy": lambda X: written(np.save, X),
-    "npz": lambda X: written(np.savez, X),
-    "sparse npz": lambda X: written(scipy.sparse.save_npz, scipy.sparse.csr_array(X)),
-    "mat": lambda X: written(scipy.io.savemat, {"K": X}),
-    "SuiteSparse": lambda X: written(
-        scipy.io.savemat, {"Problem": {"A": scipy.sparse.csc_array(X), "Z": 0 * X, "name": "x"}}
-    ),
-    "mtx array": lambda X: written(scipy.io.mmwrite, X),
-    "mtx gzipped": lambda X: gzip.compress(written(scipy.io.mmwrite, scipy.sparse.coo_array(X))),
-    "pandas": lambda X: pd.DataFrame(X).to_csv(),
-    "pandas, no index": lambda X: pd.DataFrame(X).to_csv(index=False),
-    "pandas, no header": lambda X: pd.DataFrame(X).to_csv(header=False),
-    "pandas, bare": lambda X: pd.DataFrame(X).to_csv(header=False, index=False),
-    "pandas, named index": lambda X: pd.DataFrame(X).to_csv(index_label="id"),
-    "pandas, spaces": lambda X: pd.DataFrame(X).to_csv(sep=" "),
-    "pandas, names": lambda X: named(X).to_csv(sep="\t"),
-    "pandas, German": lambda X: named(X).to_csv(sep=";", decimal=","),
-    "R write.csv": r_csv,
-    "R write.table": lambda X: r_csv(X)[3:].replace(",", " "),
-}
+    return functools.partial(load_content, tmp_path)
 
 
 @pytest.mark.parametrize("writer", WRITERS)
@@ -100,6 +63,28 @@ def test_encodings_and_line_ends(load, encoding, end):
         "a,b\n1.5,-2\n-2,0.25",
         "a,1.5,-2\nb,-2,0.25",
         ",1,2\n1,1.5,-2\n2,-2,0.25",
+        "1.5\n-2 0.25",
+        "2\n1.5\n-2 0.25",
+        "K =\n\n  1.5 -2\n  -2 0.25\n\n>> ",
+        "2×2 Matrix{Float64}:\n 1.5 -2\n -2 0.25",
+        "     [,1]  [,2]\n[1,]  1.5 -2.00\n[2,] -2.0  0.25",
+        "[1] A note\n[a] 1.5 -2\n[b] -2 0.25",
+        "Flow from town to town\n1.5 -2\n-2 0.25",
+        "u,v\n1.5,-2\n-2,0.25",
+        ",source,target\nsource,1.5,-2\ntarget,-2,0.25",
+        "id,height,weight\na,1.5,-2\nb,-2,0.25",
+        "clear; clc\nn = 2;\nK = [1.5, ...\n -2 % a row\n -2, .25];\nf = [1; 0]",
+        ">> K = 1e-2 * [150 -200; -200 25]",
+        "import numpy as np\nK = np.array([[1.5, -2],\n  [-2, 0.25],], dtype=np.float64)\nprint(K)",
+        "[[np.float64(1.5), np.float64(-2.0)], [np.float64(-2.0), np.float64(0.25)]]",
+        "Array([[ 1.5 , -2.  ],\n       [-2.  ,  0.25]], dtype=float64)",
+        "(* made by Put *)\n{{3/2, -2}, {-2.`20., 2.\\\n5`*^-1}} // MatrixForm",
+        "Out[3]= {{1.5, -2},\n {-2, 25*10^-2}}",
+        "Diagonal\n  1.0e-02 *\n Column 1:\n150\n-200\n Column 2:\n-200\n25",
+        "# Edges: 3\n# FromNodeId\tToNodeId\tWeight\n1\t1\t1.5\n1\t2\t-2\n2\t2\t.25",
+        "Springs\nFrom;To;Stiffness\nb;b;1,5\na;b;-2\nb;a;-2\na;a;0,25",
+        "Source,Target,Type,Id,Weight\n30,30,x,0,.25\n10,30,x,1,-2\n10,10,x,2,1.5",
+        "i j value\n0 0 1.5\n1 0 -2\n1 1 0.25",
         " %MatrixMarket matrix array integer symmetric\n2 2\n1.5\n-2\n0.25",
     ],
 )
@@ -119,6 +104,61 @@ def test_options_settle_what_is_ambiguous(load):
     assert_array_equal(load(written(scipy.io.savemat, {"K": SMALL}, format="4"), "old.mat"), SMALL)
     assert_array_equal(load("year,2020,2021\n2020,1.5,-2\n2021,-2,0.25", labels=True), SMALL)
     assert_array_equal(load("7\n"), [[7]])
+
+
+def test_one_of_several_matrices_is_chosen_by_name(load):
+    octave = "# name: {}\n# type: matrix\n# rows: 2\n# columns: 2\n{}\n"
+    for text in (
+        "M = [1 0; 0 1]; K = [1.5 -2; -2 .25]",
+        "M =\n 1.0e+03 *\n1 0\n0 1\nK =\n1.5 -2\n-2 .25",
+        octave.format("M", "1 0\n0 1") + octave.format("K", "1.5 -2\n-2 .25"),
+        tar({"M.txt": b"1 0\n0 1", "K.txt": b"1.5 -2\n-2 .25"}),
+    ):
+        assert_array_equal(load(text, name="K"), SMALL)
+        with pytest.raises(ValueError, match="several matrices: M.*, K"):
+            load(text)
+    assert_array_equal(load(tar({"._K": b"\0\5", "K": written(np.save, SMALL)})), SMALL)
+
+
+def test_the_nodes_of_an_edge_list_are_ordered_as_the_manual_says(load):
+    for text, nodes in [
+        ("u,v\n3,0\n0,1\n1,3", range(4)),
+        ("source target\n4 1\n1 2", range(1, 5)),
+        ("from,to\n70,9\n9,20", [9, 20, 70]),
+        ("node1,node2\nc,a\na,b", "cab"),
+    ]:
+        edges = [line.replace(",", " ").split() for line in text.splitlines()[1:]]
+        graph = nx.Graph(edges)
+        graph.add_nodes_from(nodes := list(map(str, nodes)))
+        assert_array_equal(load(text), nx.to_numpy_array(graph, nodes))
+
+
+def test_octaves_other_types(load):
+    for kind, body, X in [
+        ("diagonal matrix", "# rows: 2\n# columns: 2\n3\n4", [[3, 0], [0, 4]]),
+        ("int32 matrix", "# ndims: 2\n 2 2\n1\n2\n3\n4", [[1, 3], [2, 4]]),
+    ]:
+        assert_array_equal(
+            load(f"# name: n\n# type: scalar\n2\n# name: A\n# type: {kind}\n{body}"), X
+        )
+
+
+def spoilt_mat(old, new):
+    data = written(scipy.io.savemat, {"K": scipy.sparse.csc_array(np.eye(3)[::-1])})
+    old, new = (struct.pack(f"<{len(numbers)}i", *numbers) for numbers in (old, new))
+    assert data.count(old) == 1
+    return data.replace(old, new)
+
+
+def mat_of_an_object(name):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    saved = written(scipy.io.savemat, {"n": 1})
+    texts = (element(1, text) for text in (b"G", b"MCOS", name))
+    return saved + element(
+        14, element(6, struct.pack("<II", 17, 0)) + b"".join(texts) + saved[128:]
+    )
 
 
 def npy_header(shape):
@@ -168,12 +208,132 @@ def npy_header(shape):
         (written(scipy.io.savemat, {"K": SMALL})[:-9], "damaged"),
         (gzip.compress(b"1 2\n2 1")[:-6], "damaged"),
         (pickle.dumps(np.zeros((2, 2))), "binary"),
+        (",a,b,c\na,1,2,\nb,2,1,\nc,,,", "'c'.*empty"),
+        (",a,b,c\na,1,2,\nb,2,1,", "'c'.*empty"),
+        (",0,1,2\n0,1,2,\n1,2,1,\n2,,,", "empty"),
+        ("a,b,c\n1,2,\n2,1,\n,,", "'c'.*empty"),
+        ("a,b,c\n,,\n,1,2\n,2,1", "entries|empty|2 × 3"),
+        ("a,1,2,\nb,2,1,\nc,,,", "'c'.*empty"),
+        ("1000\n1 2\n2 1", "line 1 is neither"),
+        ("1 2 3\n2 4 5\n3 5 6\n7", "line 4"),
+        ("Stiffness (×10^3)\n1 2\n2 1", "line 1 seems to scale"),
+        ("0,1,2\n4,5,6\n5,7,8", "a row is lost"),
+        ("a,b,c\n1,2,3\n2,4,5", "a row is lost"),
+        ("1 2\n2", "line 2 may have lost"),
+        ("1\n2 3\n4 x y", "line 3 has one cell more"),
+        ("a,b,c\n1\n2,3", "line 1 has one cell more"),
+        ("  a b\nb 1\nc 2 3", "diagonal"),
+        ("0 1\n1 2\n2 3", "header or the first of three edges"),
+        ("0 1\n1 2\n2 3\n3 4", "edge list needs a header"),
+        ("u,v,w\n0,1,2\n1,2,3\n2,3,4", "either a matrix or an edge list"),
+        ("source,target\n0,1\n1,2\n0,1", "lines 2 and 4 give the same edge"),
+        ("source,target,weight\n0,1,2\n1,0,3", "lines 2 and 3.*not symmetric"),
+        ("source,target,weight\n0,1,2\n1,2", "line 3 does not have the columns"),
+        ("source,target,weight\n0,1,2\n1,2,", "line 3, column 3 is empty"),
+        ("source,target,cost,time\n0,1,2,3", "any of cost, time"),
+        ("source target\n0 1\n-1 2", "line 3 has the node '-1'"),
+        ("source target\n0 1\nmade today", "line 3 has the node 'made'"),
+        ("source target\n0 99999", "limit is 10,000"),
+        (str(np.eye(40)), "elided"),
+        (repr(np.eye(40)), "elided"),
+        (repr(pd.DataFrame(np.eye(70))), "elided"),
+        ("{{1, <<2>>, 4}, <<2>>, {4, <<2>>, 1}}", "elided"),
+        ("A = [1 2; 2 1] / 3", "'/ 3', which may change"),
+        ("A = [1 2; 0 1]'", "may change"),
+        ("A = [1 2; 2 1];\nA(1, 1) = 5;", "line 2.*may change"),
+        ("A = [1 2; 2 1];\nA = 5;", "A more than once"),
+        ("A = -[1 2; 2 1]", "no table|not a finite"),
+        ("A = inv([1 2; 2 1])", "no table|not a finite"),
+        ("[1 - 2; 2 1]", "'-'"),
+        ("[1,,2; 2,1]", "empty entry"),
+        ("[[1, 2], [2]]", "row 2 has 1 entries"),
+        ("[[[1]], [[2]]]", "brackets"),
+        ("[1 2i; 2i 1]", "complex"),
+        (str(SMALL + 1j), "complex"),
+        ("{{1, Sqrt[2]}, {Sqrt[2], 1}}", "'Sqrt'"),
+        ("Column 1\n1\n2\nColumn 3\n2\n1", "start at column 2"),
+        ("S =\n (1,1) 5\n (2,2) 7", "nothing gives its size"),
+        ("# name: P\n# type: complex matrix\n# rows: 1\n# columns: 1\n (1,2)", "complex"),
+        (
+            "Title\n 3 1 1 1 0\nRSA    2 2 3 0\n(3I4) (3I4) (3E12.4)\n 1 3 4\n1 2 2\n2 1 1",
+            "Harwell",
+        ),
+        (nx.to_graph6_bytes(nx.petersen_graph(), header=False), "graph6"),
+        (nx.to_graph6_bytes(nx.path_graph(70)), "graph6"),
+        (nx.to_sparse6_bytes(nx.petersen_graph(), header=False), "sparse6"),
+        (written(lambda file: nx.write_gml(nx.path_graph(2), file)), "read_gml"),
+        (mat_of_an_object(b"graph"), "MATLAB object of class graph.*adjacency"),
+        (spoilt_mat((2, 1, 0), (3, 1, 0)), "damaged sparse structure"),
+        (spoilt_mat((0, 1, 2, 3), (0, 9, 2, 3)), "damaged sparse structure"),
+        (spoilt_mat((9, 24), (99, 24)), "damaged"),
+        (tar({"a/a.mtx": b"1 2 3"}), "in a.mtx, it lacks"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "file",
 )
 def test_faults_are_named(load, content, cause):
     with pytest.raises(ValueError, match=cause):
         load(content)
+
+
+@pytest.mark.parametrize(
+    ("head", "unit"),
+    [
+        ("", "1,2,3\n"),
+        ("", "1,"),
+        ("", "1 " * 30_000 + "\n"),
+        ("", "\n"),
+        ("", "# a comment\n"),
+        ("A = [", "1 2;\n"),
+        ("[[", "1,"),
+        ("A =\n1.0e+03 *\n", "1 2\n"),
+        ("source,target\n", "0,1\n"),
+        ("# name: A\n# type: matrix\n# rows: 4000000\n# columns: 2\n", "1 2\n"),
+        (BANNER + "2 2 1\n", "1 1 1\n"),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_an_endless_file_is_refused_from_its_start(tmp_path, head, unit):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    block, sent = (unit * (2**16 // len(unit))).encode(), []
+
+    def feed():
+        with contextlib.suppress(BrokenPipeError), open(pipe, "wb", buffering=0) as file:
+            file.write(head.encode())
+            while sum(sent) < 2**24:
+                sent.append(file.write(block))
+
+    (feeder := threading.Thread(target=feed)).start()
+    with pytest.raises(ValueError, match="limit|same edge|more follow"):
+        zf.load_matrix(pipe)
+    feeder.join()
+    assert sum(sent) < 2**21
+
+
+def test_a_large_sparse_file_is_not_copied(load):
+    tracemalloc.start()
+    X = load(BANNER + "2000 2000 1\n2 1 5")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert X[0, 1] == X[1, 0] == 5 and peak < 1.1 * X.nbytes
+
+
+def test_saving_keeps_links_modes_and_pipes(tmp_path):
+    private, link, pipe = (tmp_path / name for name in ("private", "link", "pipe"))
+    link.symlink_to(private)
+    for mode in (None, 0o600, 0o664):
+        if mode:
+            private.chmod(mode)
+        with atomic(link) as file:
+            file.write(b"%d" % (mode or 0))
+            assert not mode or not os.fstat(file.fileno()).st_mode & 0o077
+        assert link.is_symlink() and int(private.read_text()) == (mode or 0)
+        assert mode in (None, stat.S_IMODE(private.stat().st_mode))
+    os.mkfifo(pipe)
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    with atomic(pipe) as file:
+        file.write(b"run")
+    assert pipe.is_fifo() and os.read(reader, 9) == b"run"
+    os.close(reader)
 
 
 def test_saved_runs_come_back_whole(tmp_path):

@@ -2,18 +2,26 @@
 
 import argparse
 import importlib
+import io
 import os
 import pkgutil
+import re
 import signal
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import SolveError, __version__
 from . import commands
+from .cache import compilation_cache
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        # argparse would take -1e-3 or -1,0,1 for a flag. No flag of ours looks like a number.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"zeroflow: error: {message} (see {self.prog} --help)\n")
 
@@ -38,10 +46,31 @@ def execute(arguments: Sequence[str]) -> int:
         return 1 if isinstance(error, SolveError) else 2
 
 
+class _Pipe(io.FileIO):
+    """Output whose reader may leave, as `head` does. The command goes on, and writes its files."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except BrokenPipeError:
+            return len(data)
+
+
+def _forgiving(stream: Any) -> Any:
+    if stream is None or stream not in (sys.__stdout__, sys.__stderr__):
+        return stream
+    if stream.isatty():
+        stream.reconfigure(errors="replace")
+        return stream
+    pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
+    return io.TextIOWrapper(pipe, stream.encoding, "replace", line_buffering=True)
+
+
 def main() -> int:
-    # Python cannot interrupt compiled code. Files are written atomically, so dying is safe.
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
+    """`execute`, with the settings that only a process of its own may change."""
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # for `python -m`: see _zeroflow_start.py
+    sys.stdout, sys.stderr = _forgiving(sys.stdout), _forgiving(sys.stderr)
     os.environ.setdefault("MPLBACKEND", "agg")
-    return execute(sys.argv[1:])
+    with compilation_cache():
+        return execute(sys.argv[1:])

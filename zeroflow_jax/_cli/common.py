@@ -1,15 +1,20 @@
 """What several commands share."""
 
 import argparse
+import math
+import os
+import re
 import sys
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._files.atomic import atomic
-from .._files.load import load_matrix
+from .._files.atomic import atomic, destination
+from .._files.load import load
+from .._files.request import Request
 from .._inputs import check_symmetric
+from .._memory import RUN_BYTES, memory_size
 
 
 def shows_progress() -> bool:
@@ -18,16 +23,29 @@ def shows_progress() -> bool:
 
 def add_matrix_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the matrix")
-    group.add_argument("file", metavar="FILE", help="Matrix Market, .npy, .npz, .mat or a table")
-    group.add_argument("--name", help="the matrix to take from a .mat or .npz that has several")
-    group.add_argument("--decimal", choices=".,", metavar="MARK", help="a table's decimal mark")
+    group.add_argument(
+        "file", metavar="FILE", help="Matrix Market, .npy, .npz, .mat, a table, an edge list, ..."
+    )
+    group.add_argument("--name", help="the matrix to take from a file that has several")
+    group.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="a table's decimal mark"
+    )
     group.add_argument(
         "--labels", action="store_true", help="a table's first row and column are labels"
     )
 
 
+def _load(path: str, request: Request) -> np.ndarray:
+    """A matrix that no run could hold is refused by its size, before it is read."""
+    fitting = math.isqrt(int(memory_size() / RUN_BYTES))
+    if fitting < request.max_size:
+        beyond = f"A run on more would not fit in {memory_size() / 2**30:,.1f} GiB of memory."
+        request = request._replace(max_size=fitting, beyond=beyond)
+    return load(path, request)
+
+
 def read_matrix(options: argparse.Namespace) -> np.ndarray:
-    X = load_matrix(options.file, name=options.name, decimal=options.decimal, labels=options.labels)
+    X = _load(options.file, Request(options.name, options.decimal, options.labels))
     try:
         check_symmetric(X, "X")
     except ValueError as error:
@@ -35,32 +53,46 @@ def read_matrix(options: argparse.Namespace) -> np.ndarray:
     return X
 
 
-def read_target(text: str | None) -> Any:
-    """D from a list of diagonal entries, or from a file."""
-    if text is None:
-        return None
+def _read_numbers(text: str) -> np.ndarray:
+    """A vector from a list, or from a file with one row or one column. Else the file's matrix."""
     try:
-        return [float(entry) for entry in text.replace(",", " ").split()]
+        cells = re.split(r"\s*[,;]\s*|\s+", text.strip("[] ").rstrip(","))
+        return np.array([float(cell) for cell in cells])
     except ValueError:
-        return load_matrix(text)
+        if not os.path.exists(text) and re.search(r"[,;]|^$", text):
+            raise ValueError(f"{text!r} is neither a list such as 1,2,3 nor a file.") from None
+    X = _load(text, Request(vectors=True))
+    return X.ravel() if 1 in X.shape else X
+
+
+def read_target(text: str | None) -> np.ndarray | None:
+    """D from a list of diagonal entries, or from a file with those or with the whole matrix."""
+    return None if text is None else _read_numbers(text)
 
 
 def read_vector(text: str) -> np.ndarray:
     """Numbers from a list such as 1,2,3, or from a file with one row or one column."""
-    try:
-        return np.array([float(entry) for entry in text.replace(",", " ").split()])
-    except ValueError:
-        return np.loadtxt(text, ndmin=1)
+    numbers = _read_numbers(text)
+    if numbers.ndim != 1:
+        n = len(numbers)
+        raise ValueError(f"{text} holds a {n} × {n} matrix. Give one row or one column.")
+    return numbers
 
 
-def check_output(path: Path | None, suffixes: tuple[str, ...], flag: str) -> None:
-    """Find out before a long run that its result cannot be written."""
+def check_output(
+    path: Path | None, suffixes: tuple[str, ...], flag: str, *inputs: str | None
+) -> None:
+    """Find out before a long run that its result cannot be written, or would replace an input."""
     if path is None:
         return
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{flag} {path} must end in one of {', '.join(suffixes)}.")
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"{flag} {path} must name a file in a folder that exists.")
+    if (path.is_file() or not path.exists()) and not os.access(destination(path).parent, os.W_OK):
+        raise ValueError(f"{flag} {path} is in a folder that you may not write to.")
+    if path.exists() and any(x and os.path.exists(x) and path.samefile(x) for x in inputs):
+        raise ValueError(f"{flag} {path} would overwrite the input. Choose another name.")
 
 
 PICTURES = (".png", ".pdf", ".svg")

@@ -1,7 +1,15 @@
-"""From bytes to lines, and from a cell to a number."""
+"""From bytes to lines, as they are needed, and from a cell to a number."""
 
 import codecs
+import itertools
+import math
 import re
+from collections.abc import Iterable, Iterator
+
+from .request import Request, elided, too_complex
+from .source import BLOCK, Source
+
+Line = tuple[int, str]  # its number, from 1, and its text
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -9,43 +17,103 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+DIGITS = r"(?:\d+(?:\.\d*)?|\.\d+)"
+NUMBER = rf"[+-]?{DIGITS}(?:[eE][+-]?\d+)?"
+_PLAIN = re.compile(NUMBER, re.ASCII)
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
-_NUMBER = re.compile(
-    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdDqQ]([+-]?\d+)|(?<=\d)([+-]\d{3}))?", re.ASCII
-)
+_FORTRAN = re.compile(rf"([+-]?{DIGITS})(?:[dDqQ]([+-]?\d+)|(?<=\d)([+-]\d{{3}}))", re.ASCII)
+COMPLEX = re.compile(r"\(?[-+\d.eE]*\d\.?[ij]\)?")
+ELLIPSES = frozenset({"..", "...", "…", "⋮", "⋯", "⋱"})
+
 _LOOKALIKES = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None}
 )
+# Bytes that are not UTF-8. Legacy code pages agree on numbers; a wrong guess only garbles labels.
+_CHARACTERS = _LOOKALIKES | {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "replace").translate(_LOOKALIKES)
+    for byte in range(128, 256)
+}
+_IDLE_LINES = 100_000
 
 
-def _decode(data: bytes) -> str:
+def _encoding(head: bytes) -> str:
     for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding)
+        if head.startswith(mark):
+            return encoding
     # Numbers are ASCII, so UTF-16 without a mark has a zero in every other byte.
-    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
-    if abs(even - odd) > min(len(data), 4096) / 4:
-        return data.decode("utf-16-be" if even > odd else "utf-16-le")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Legacy code pages agree on numbers; a wrong guess can only garble the labels.
-        return data.decode("cp1252", errors="replace")
+    even, odd = head[0:4096:2].count(0), head[1:4096:2].count(0)
+    if abs(even - odd) > min(len(head), 4096) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
 
 
-def read_lines(data: bytes) -> list[str]:
-    text = _decode(data).translate(_LOOKALIKES).rstrip("\0")
-    if "\0" in text:
-        raise ValueError(
-            "it is a binary file of no known kind. Use Matrix Market, .npy, .npz, .mat or a text "
-            "table."
-        )
-    return re.split(r"\r*\n|\r", text)
+def decoded(source: Source) -> Iterator[str]:
+    """The text in blocks, with every kind of line end as a newline."""
+    encoding = _encoding(source.head)
+    errors = "surrogateescape" if encoding == "utf-8" else "strict"
+    held, padded = "", False
+    for block in itertools.chain(codecs.iterdecode(source.blocks(), encoding, errors), ["\n"]):
+        text, zero, rest = (held + block.translate(_CHARACTERS)).partition("\0")
+        if rest.strip("\0") or (padded and text.strip()):
+            raise ValueError(
+                "it is a binary file of no known kind. Use Matrix Market, .npy, .npz, .mat or a "
+                "text table."
+            )
+        padded |= bool(zero)
+        # A line end may go on in the next block.
+        held = "\r\r" if text.endswith("\r\r") else "\r" if text.endswith("\r") else ""
+        text = text.removesuffix(held).replace("\r\r\n", "\n").replace("\r\n", "\n")
+        yield text.replace("\r", "\n")
+
+
+def is_comment(text: str) -> bool:
+    """A spreadsheet's #N/A or #DIV/0! is a cell."""
+    text = text.lstrip()
+    return text[0] == "%" or (text[0] == "#" and not re.match("#[A-Z/]{3}", text))
+
+
+def lines_of(blocks: Iterable[str], request: Request) -> Iterator[Line]:
+    """The lines that are not blank."""
+    longest = 64 * request.max_size + BLOCK
+    number, busy, rest = 0, 0, ""
+    for block in blocks:
+        *lines, rest = (rest + block).split("\n")
+        for text in lines:
+            number += 1
+            if text and not text.isspace():
+                busy += not is_comment(text)
+                yield number, text
+        if len(rest) > longest:
+            raise request.too_large(f"line {number + 1} has over {longest:,} characters")
+        if number - busy > _IDLE_LINES + 4 * busy:
+            raise ValueError(f"it has more than the limit of {_IDLE_LINES:,} lines without data.")
 
 
 def parse_number(cell: str) -> float | None:
     """The whole cell as a number with a decimal point, or None."""
-    match = _NUMBER.fullmatch(cell)
+    if _PLAIN.fullmatch(cell):
+        return float(cell)
+    match = _FORTRAN.fullmatch(cell)
     if match is None or (match[3] and "." not in match[1]):
         return None
-    return float(f"{match[1]}e{match[2] or match[3] or 0}")
+    return float(f"{match[1]}e{match[2] or match[3]}")
+
+
+def finite_number(line: int, cell: str) -> float:
+    """For the formats that programs write, in which nothing else may stand."""
+    value = parse_number(cell)
+    if value is not None and math.isfinite(value):
+        return value
+    if COMPLEX.fullmatch(cell):
+        raise too_complex()
+    if cell in ELLIPSES:
+        raise elided(line)
+    raise ValueError(
+        f"line {line} holds {cell[:40]!r}, which is not a finite number with a decimal point."
+    )
+
+
+def whole_numbers(line: int, cells: list[str], count: int, what: str) -> list[int]:
+    if len(cells) != count or not all(cell.isascii() and cell.isdigit() for cell in cells):
+        raise ValueError(f"line {line} should give {what}, but reads {' '.join(cells)[:60]!r}.")
+    return [int(cell) for cell in cells]

@@ -35,6 +35,8 @@ _FLOWS = {
     "wegner": (WegnerFlow, ()),
     "toda": (TodaFlow, ()),
 }
+# Runs up to this n show no progress bar, because JAX cannot cache a program that draws one.
+_BRIEF = 24
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the flow").add_argument
     add("--t1", type=float, metavar="T", help="the end time; without it, run to the diagonal")
     add("--flow", choices=_FLOWS, help="default: zero with --t1, else one made to diagonalize")
-    add("--D", metavar="LIST|FILE", help="the target: 1,2,3 or a matrix file; default: 1, ..., n")
+    add("--D", metavar="LIST|FILE", help="the target: 1,2,3 or a file; default: 1, ..., n")
     add("--weight", type=float, metavar="W", help="the weight of the pattern")
     add("--method", choices=METHODS, help="the route of the pseudo-inverse step; default: auto")
     add = parser.add_argument_group("accuracy").add_argument
@@ -86,6 +88,26 @@ def _as_json(sol: Solution, message: str) -> str:
     return json.dumps(record, allow_nan=False)
 
 
+def _as_text(sol: Solution, file: str) -> str:
+    diagonal = np.array2string(np.diagonal(sol.X), prefix="diagonal: ")
+    return (
+        f"{file}: n = {len(sol.X)}, {sol.status}\n"
+        f"t = {sol.t:.6g}, {sol.num_steps} steps, d_off = {sol.d_off:.3e}, d_ev = {sol.d_ev:.1e}\n"
+        f"diagonal: {diagonal}"
+    )
+
+
+def _save(sol: Solution, path: Path | None) -> str:
+    """Returns what to tell the user, if the run is not saved."""
+    if path and path.suffix.lower() == ".npz":
+        save_solution(path, sol)
+    elif path and sol.ok:
+        save_matrix_market(path, np.asarray(sol.X))
+    elif path:
+        return f" {path} was not written; a .npz keeps such a run, with its status."
+    return ""
+
+
 def _draw(sol: Solution, path: Path) -> None:
     figure, (left, right) = common.new_figure(1, 2)
     plot.monitors(sol, ax=left)
@@ -94,13 +116,11 @@ def _draw(sol: Solution, path: Path) -> None:
 
 
 def command(options: argparse.Namespace) -> int:
-    common.check_output(options.out, (".npz", ".mtx"), "--out")
+    common.check_output(options.out, (".npz", ".mtx"), "--out", options.file, options.D)
     common.check_output(options.plot, common.PICTURES, "--plot")
     X0, flow = common.read_matrix(options), _flow(options)
-    if options.out and options.out.exists() and options.out.samefile(options.file):
-        raise ValueError(f"--out {options.out} would overwrite the input. Choose another name.")
     settings = _given(options, "tol", "rtol", "atol", "max_steps", "project", "eigenvectors")
-    settings |= {"throw": False, "progress": common.shows_progress()}
+    settings |= {"throw": False, "progress": common.shows_progress() and len(X0) > _BRIEF}
     if options.solver:
         settings["solver"] = SOLVERS[options.solver]
 
@@ -111,25 +131,14 @@ def command(options: argparse.Namespace) -> int:
         return solve(flow, X0, options.t1, ts=ts, **settings)
 
     sol = run(options.t1 if options.plot else None)
-    message = explain(sol, flow)
-    if options.json:
-        print(_as_json(sol, message))
-    else:
-        print(f"{options.file}: n = {len(X0)}, {sol.status}")
-        print(
-            f"t = {sol.t:.6g}, {sol.num_steps} steps, d_off = {sol.d_off:.3e}, "
-            f"d_ev = {sol.d_ev:.1e}"
-        )
-        print("diagonal:", np.array2string(np.diagonal(sol.X), prefix="diagonal: "))
-    if options.out and options.out.suffix.lower() == ".npz":
-        save_solution(options.out, sol)
-    elif options.out and sol.ok:
-        save_matrix_market(options.out, np.asarray(sol.X))
-    elif options.out:
-        message += f" {options.out} was not written; a .npz keeps such a run, with its status."
+    try:
+        unsaved = _save(sol, options.out)
+    finally:  # a result that cannot be saved is still shown
+        message = explain(sol, flow)
+        print(_as_json(sol, message) if options.json else _as_text(sol, options.file))
     if options.plot:
         # Where the run chose its own end, the times to save are known only afterwards.
         _draw(sol if sol.ts is not None else run(float(sol.t)), options.plot)
     if not sol.ok:
-        print(f"zeroflow: {message}", file=sys.stderr)
+        print(f"zeroflow: {message}{unsaved}", file=sys.stderr)
     return 0 if sol.ok else 1
