@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import zipfile
@@ -17,9 +18,11 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
-from zeroflow_jax._cli import execute
+from zeroflow_jax._cli import _Pipe, common, execute
 
 X1 = zf.examples.example1()
+ROOT = Path(__file__).parent.parent
+SCRIPT = "import sys; from _zeroflow_start import main; sys.exit(main())"
 
 
 @pytest.fixture
@@ -49,6 +52,10 @@ def test_run_to_a_time(zeroflow):
     assert "d_off = 8.394e-04" in out
 
 
+def test_version(zeroflow):
+    assert zeroflow("--version") == (0, f"zeroflow {zf.__version__}\n", "")
+
+
 def test_run_to_the_diagonal(zeroflow):
     status, out, _ = zeroflow("run x.mtx --out run.npz --plot run.png")
     assert status == 0 and "n = 6, diagonal" in out
@@ -74,6 +81,10 @@ def test_a_missed_goal_exits_with_1_and_keeps_the_run(zeroflow):
         ("run .", "directory"),
         ("run lopsided.txt", "lopsided.txt: X is not symmetric"),
         ("run x.mtx --t1 -1", "negative"),
+        ("run x.mtx --t1 -1e-3", "negative"),
+        ("run x.mtx --D -1,0,1", "D has shape (3,)"),
+        ("run x.mtx --D 1,,2", "neither a list"),
+        ("run star.txt --D x.mtx --out x.mtx", "overwrite the input"),
         ("run x.mtx --t1 nan --plot a.png", "t1 is nan"),
         ("run x.mtx --t1 soon", "invalid float"),
         ("run x.mtx --D 1,2", "D has shape"),
@@ -89,6 +100,53 @@ def test_a_missed_goal_exits_with_1_and_keeps_the_run(zeroflow):
 def test_bad_input_is_one_line(zeroflow, line, cause):
     status, out, err = zeroflow(line)
     assert (status, out, err.count("\n")) == (2, "", 1) and cause in err
+
+
+def test_a_vector_may_be_a_list_a_row_or_a_column(zeroflow):
+    D = np.array([0.0, 1, -2.5])
+    for name, array in [("column", D), ("row", D[None])]:
+        np.savetxt(name, array, fmt="%g", delimiter=",")
+    np.save("d.npy", D)
+    scipy.io.savemat("d.mat", {"d": D, "n": 3})
+    scipy.io.mmwrite("d.mtx", D[:, None])
+    Path("series").write_text(",D\n0,0\n1,1\n2,-2.5")
+    Path("printed").write_text(str(D))
+    Path("titled").write_text("D\n0\n1\n-2.5")
+    files = "column row d.npy d.mat d.mtx series printed titled".split()
+    for text in ["0,1,-2.5", "0 1 -2.5", "[0, 1, -2.5]", *files]:
+        assert_array_equal(common.read_vector(text), D, strict=True)
+        assert_array_equal(common.read_target(text), D, strict=True)
+    assert_array_equal(common.read_target("x.mtx"), X1)
+    with pytest.raises(ValueError, match="6 × 6 matrix"):
+        common.read_vector("x.mtx")
+
+
+def test_a_matrix_that_cannot_run_is_refused_by_its_header(zeroflow, monkeypatch):
+    monkeypatch.setattr(common, "memory_size", lambda: 2**34)
+    Path("big").write_text("%%MatrixMarket matrix coordinate real symmetric\n9999 9999 5\n")
+    status, _, err = zeroflow("run big")
+    assert status == 2 and "limit is 5,982 rows" in err and "16.0 GiB" in err
+
+
+def test_a_reader_that_leaves_costs_no_file(zeroflow, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with _Pipe(writer, "w") as pipe, monkeypatch.context() as patch:
+        assert pipe.write(b"unread") == 6
+        patch.setattr(sys.stdout, "write", lambda text: os.write(writer, text.encode()))
+        zeroflow("run x.mtx --t1 10 --out end.mtx")
+    assert zf.load_matrix("end.mtx").shape == X1.shape
+
+
+def test_ctrl_c_ends_the_start_up():
+    script = f"import signal; signal.signal(signal.SIGINT, signal.default_int_handler); {SCRIPT}"
+    command = [sys.executable, "-X", "importtime", "-c", script, "--version"]
+    environment = os.environ | {"ZEROFLOW_CACHE": "off"}
+    with subprocess.Popen(command, cwd=ROOT, env=environment, stderr=subprocess.PIPE) as process:
+        next(line for line in process.stderr if b" jax." in line)
+        process.send_signal(signal.SIGINT)
+        assert b"KeyboardInterrupt" not in process.stderr.read()
+    assert process.returncode == -signal.SIGINT
 
 
 def test_tune_prints_a_target_that_run_takes(zeroflow):
@@ -124,7 +182,10 @@ def test_plots_draw_the_data_on_the_axes_given():
 
 def test_import_is_light():
     script = (
-        "import sys, zeroflow_jax, jax._src.xla_bridge as bridge;"
+        "import sys, jax, diffrax, jax._src.xla_bridge as bridge;"
+        "before = dict(jax.config.values);"
+        "import zeroflow_jax._cli;"
+        "assert jax.config.values == before | {'jax_enable_x64': True};"
         "assert not {'matplotlib', 'networkx', 'pandas'} & set(sys.modules);"
         "assert not bridge.backends_are_initialized()"  # jax.distributed must be able to go first
     )
@@ -133,18 +194,20 @@ def test_import_is_light():
 
 def test_paper_runs_from_a_wheel(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path]
-    subprocess.run(build, check=True, cwd=Path(__file__).parent.parent, capture_output=True)
+    subprocess.run(build, check=True, cwd=ROOT, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         assert "zeroflow_jax/py.typed" in wheel.namelist()
         wheel.extractall(tmp_path / "site")
+        entry_points = next(name for name in wheel.namelist() if name.endswith("entry_points.txt"))
+        assert b"zeroflow = _zeroflow_start:main" in wheel.read(entry_points)
+        assert "_zeroflow_start.py" in wheel.namelist()
 
-    def zeroflow(*flags):
-        environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-        command = [sys.executable, "-W", "error", "-m", "zeroflow_jax", *flags]
-        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
-
-    assert zeroflow("--version") == f"zeroflow {zf.__version__}\n"
-    _, runs, winners, _ = (part.splitlines()[1:] for part in zeroflow("paper").split("\n\n"))
+    settings = {"PYTHONPATH": str(tmp_path / "site"), "ZEROFLOW_CACHE": str(tmp_path / "cache")}
+    environment = os.environ | settings | {"JAX_COMPILATION_CACHE_DIR": ""}
+    command = [sys.executable, "-W", "error", "-c", SCRIPT, "paper"]
+    out = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+    assert list(tmp_path.glob("cache/*/*-cache"))
+    _, runs, winners, _ = (part.splitlines()[1:] for part in out.split("\n\n"))
     assert len(runs) == 12 and all(float(line[41:52]) <= 3e-13 for line in runs)
     assert len(winners) == 6 and all(line[11:29].strip() == line[29:] for line in winners)
     assert len(list(tmp_path.glob("figures/*.png"))) == 3

@@ -12,7 +12,8 @@ from .request import Request
 from .text import Line, is_comment
 
 _ENDS = re.compile(
-    r"(source|src|from|origin)(node)?(id)? (target|dst|dest|destination|to)(node)?(id)?|row col(umn)?"
+    r"(source|src|from|origin)(node)?(id)? (target|dst|dest|destination|to)(node)?(id)?"
+    r"|row col(umn)?"
 )
 # These could label the columns of a table just as well.
 _LOOSE_ENDS = re.compile(

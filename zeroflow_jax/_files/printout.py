@@ -19,7 +19,7 @@ _ENTRY = re.compile(r"\((\d+),(\d+)\)\s+(.*)|\((\d+), (\d+)\) -> (.*)")
 _SPARSE = re.compile(
     r"(\d+)[x×](\d+) sparse .*\((\d+) nonzero|rows = (\d+), cols = (\d+), nnz = (\d+)"
 )
-_SIZE = re.compile(r"\d+[x×]\d+")
+_WORDS = re.compile(r"[^\W\d]|>>|\d+[x×]\d+ ")  # a name, a prompt, or "3×3 int32 matrix"
 
 
 def is_printout(start: str, request: Request) -> bool:
@@ -89,7 +89,7 @@ def _variables(lines: Iterator[Line], request: Request) -> list[_Variable]:
                     "size. Print full(A), or save a .mat."
                 )
             variable.add_row(line, " ".join(filter(None, match.groups())).split(), request)
-        elif not (is_comment(text) or _SIZE.match(text) or is_text(text.split()[0])):
+        elif not (is_comment(text) or (_WORDS.match(text) and is_text(text.split()[0]))):
             variable.add_row(line, text.split(), request)
     return [variable for variable in variables if variable.blocks or variable.sparse]
 

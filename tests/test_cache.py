@@ -1,0 +1,75 @@
+"""The command line's compilation cache."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+from zeroflow_jax._cli import execute
+from zeroflow_jax._cli.cache import compilation_cache, prune
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Compile one program as a new command would, and say whether it came from the cache."""
+    monkeypatch.setenv("ZEROFLOW_CACHE", str(tmp_path))
+    before, events = dict(jax.config.values), []
+
+    def listen(event, **details):
+        events.append(event)
+
+    def run(folder=None):
+        jax.config.update("jax_compilation_cache_dir", folder)
+        reset_cache()
+        events.clear()
+        with compilation_cache():
+            assert jax.jit(lambda x: 2 * x)(np.float64(3)).item() == 6
+        return "/jax/compilation_cache/cache_hits" in events
+
+    jax.monitoring.register_event_listener(listen)
+    yield run
+    jax.monitoring.unregister_event_listener(listen)
+    for name, value in before.items():
+        if "cache" in name:
+            jax.config.update(name, value)
+    reset_cache()
+
+
+def test_a_damaged_entry_is_replaced_without_a_word(command, tmp_path, capfd):
+    assert [command(), command()] == [False, True]
+    (entry,) = tmp_path.glob("*/*")
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert [command(), command()] == [False, True]
+    entry.unlink()
+    entry.mkdir()  # can be neither read, removed nor written
+    assert [command(), command()] == [False, False]
+    assert capfd.readouterr() == ("", "")
+
+
+def test_no_cache_where_it_is_off_impossible_or_open_to_others(command, tmp_path, monkeypatch):
+    command()
+    next(tmp_path.iterdir()).chmod(0o777)
+    (tmp_path / "file").touch()
+    for setting in (tmp_path, "off", tmp_path / "file"):
+        monkeypatch.setenv("ZEROFLOW_CACHE", str(setting))
+        assert not command() and jax.config.jax_compilation_cache_dir is None
+    monkeypatch.setenv("ZEROFLOW_CACHE", str(tmp_path / "ours"))
+    command(str(tmp_path / "theirs"))
+    assert not (tmp_path / "ours").exists()
+
+
+def test_execute_leaves_the_cache_alone(tmp_path, monkeypatch):
+    monkeypatch.setenv("ZEROFLOW_CACHE", str(tmp_path))
+    assert execute(["run", str(tmp_path / "missing")]) == 2
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_entries_used_last_are_kept(tmp_path):
+    paths = [tmp_path / f"jit_f-{k:064x}-cache" for k in range(4)] + [tmp_path / "my-cache"]
+    for path, times in zip(paths, [(9, 1), (2, 2), (3, 3), (4, 4), (0, 0)], strict=True):
+        path.write_bytes(bytes(10))
+        os.utime(path, times)
+    prune(tmp_path, 25)
+    assert [path.exists() for path in paths] == [True, False, False, True, True]
