@@ -16,6 +16,7 @@ from ._flows.derived import ProjectedGradientFlow
 from ._flows.zero import QuasiProjectedFlow, ZeroFlow, ZeroWegnerFlow
 from ._integrate.solution import Solution, SolveError
 from ._integrate.status import Status
+from ._steppers.taylor import Taylor
 from ._verbs.diagonalize import diagonalize
 from ._verbs.nearest import nearest
 from ._verbs.solve import solve
@@ -35,6 +36,7 @@ __all__ = [
     "SolveError",
     "Status",
     "Sweep",
+    "Taylor",
     "TodaFlow",
     "Tuning",
     "WegnerFlow",

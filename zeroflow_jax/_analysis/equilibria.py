@@ -11,15 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from .._algebra.matrices import Matrix, bracket, centred, norm, off_diagonal, or_else
+from .._algebra.matrices import Matrix, bracket, centred, norm, or_else
 from .._algebra.pattern import Pattern, check_holds
-from .._flows.base import Field, Flow, bind, changed
-from .._flows.brackets import DoubleBracketFlow, TodaFlow, WegnerFlow
-from .._flows.derived import ProjectedGradientFlow
+from .._flows.base import Flow, admit, bind
+from .._flows.field import Field, OwnField
+from .._flows.masked import MaskedField, MaskedFlow
 from .._flows.target import target_matrix
-from .._flows.zero import MaskedFlow, ZeroFlow, ZeroWegnerFlow
-from .._inputs import as_array, as_symmetric
-from .._lambda.choice import planned_step
+from .._flows.zero import ZeroFlow
+from .._inputs import as_array, as_symmetric, check_finite, to_float64
 from .._memory import require_memory
 
 # Relative sizes below this are taken for zero. Runs that end at rest are accurate to about this.
@@ -55,7 +54,7 @@ class StrongSpectralProperty(NamedTuple):
 def _bound(flow: Flow, X: Any, pattern: Any) -> tuple[Field, Matrix]:
     X = as_symmetric(X, "X")
     if pattern is not None and isinstance(flow, MaskedFlow):
-        flow = changed(flow, pattern=Pattern(pattern))
+        flow = eqx.tree_at(lambda f: f.pattern, flow, Pattern(pattern), is_leaf=lambda x: x is None)
     field = bind(flow, X, "X")
     return field, field.confine(X)
 
@@ -100,12 +99,16 @@ def strong_spectral_property(
 
 @eqx.filter_jit
 def _conditions(field: Field, X: Matrix) -> tuple[Any, Any, Matrix | None]:
-    flow, eigenvalues = field.flow, jnp.linalg.eigvalsh(X)
-    if not isinstance(flow, MaskedFlow) or field.pattern is None:
-        return norm(field(X)[1]) / field.rates(X, eigenvalues)[0], 0.0, None
+    eigenvalues = jnp.linalg.eigvalsh(X)
     width = or_else(jnp.ptp(eigenvalues), 1.0)
+    if not isinstance(field, MaskedField):
+        velocity, K = field(X)
+        # A user's K may hold a part that commutes with X, and so moves nothing.
+        turning = norm(velocity) / width if isinstance(field, OwnField) else norm(K)
+        return turning / field.flow.rate_bounds(X, eigenvalues)[0], 0.0, None
+    flow = field.flow
     v, pull = flow._v(X), or_else(flow._pull(width, X), 1.0)
-    u, y, _ = planned_step(field.plan, X, field.pattern, flow._w(X), v)
+    u, y, _ = field.step(X)
     multiplier = 2 * y - v
     e1, e2 = norm(bracket(2 * y, centred(X))) / (width * pull), norm(2 * u / flow._w(X)) / pull
     if isinstance(flow, ZeroFlow):
@@ -162,28 +165,12 @@ def decay_rates(flow: Flow, diagonal: Any, pattern: Any = None) -> np.ndarray:
     diagonal = as_array(diagonal, "diagonal")
     if diagonal.ndim != 1:
         diagonal = jnp.diagonal(as_symmetric(diagonal, "diagonal"))
-    n = len(diagonal)
-    if pattern is None and getattr(flow, "pattern", None) is None:
-        pattern = np.ones((n, n), dtype=bool)
-    field, X = _bound(flow, np.diag(diagonal), pattern)
-    D = np.asarray(target_matrix(getattr(flow, "D", None), n))
-    if np.any(off_diagonal(jnp.asarray(D))):
-        raise ValueError("D is not diagonal, so entries do not decay one by one. Use stability.")
-    gap, pull = (np.subtract.outer(d, d) for d in (np.diagonal(X), np.diagonal(D)))
-    w = float(flow._w(X)) if isinstance(flow, MaskedFlow) else 1.0
-    match flow:
-        case ZeroFlow():
-            rates = 2 * w * pull * gap / (w + gap**2)
-        case ProjectedGradientFlow():
-            rates = pull * gap / (w + gap**2)
-        case ZeroWegnerFlow():
-            rates = 2 * gap**2 / (w + gap**2)
-        case DoubleBracketFlow():
-            rates = pull * gap
-        case WegnerFlow():
-            rates = gap**2
-        case TodaFlow():
-            rates = np.triu(gap) - np.tril(gap)
-        case _:
-            raise ValueError(f"{type(flow).__name__} has no formula for its rates. Use stability.")
-    return np.where(field.free(n) if pattern is None else Pattern(pattern).mask, rates, 0.0)
+    check_finite(np.asarray(diagonal), "diagonal")
+    admit(flow)
+    diagonal, n = to_float64(diagonal), len(diagonal)
+    everywhere = np.ones((n, n), dtype=bool)
+    pattern = flow.pattern_for(everywhere) if pattern is None else pattern
+    mask = Pattern(everywhere if pattern is None else pattern)
+    check_holds(mask, jnp.diag(diagonal), "diagonal")
+    field, _ = _bound(flow, jnp.diag(diagonal), mask)
+    return np.where(mask.mask, field.flow.decay_rates(diagonal), 0.0)

@@ -1,1 +1,1 @@
-"""One small class per vector field."""
+"""Flows: the interface, one small class for each field, and their binding to a start."""

@@ -1,157 +1,152 @@
-"""What every flow shares: its checks, and its binding to a starting matrix."""
+"""The interface of a flow. The library asks nothing else of one, built in or not."""
 
 import abc
-import copy
+import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .._algebra.matrices import Matrix, Scalar, symmetric_part
-from .._algebra.pattern import Pattern, check_holds, holds, with_capacity
-from .._inputs import as_symmetric, is_sound
-from .._lambda.choice import Plan, working_bytes
-from .._lambda.restore import restore_spectrum
-from .._memory import require_memory
-from .target import check_size, is_per_member
+from .._algebra.matrices import Matrix, Scalar
+from .._inputs import as_symmetric, is_traced
+from . import probes
+from .binding import bind_many, bind_one
+from .field import Field, OwnField, checked_velocity
 
 
 class Flow(eqx.Module):
-    """The type of every flow. `flow(X)` is X', and works under jit, vmap and grad.
+    """An isospectral flow X' = [K, X]. Subclass it, with any fields, and write `generator`.
 
-    Bad input raises `ValueError` where it can be seen, and gives NaN where it is traced.
+    The other methods have defaults that are worked out from `generator`; override one to say more.
+    `flow(X)` is X', and works under jit, vmap and grad. Bad input raises `ValueError` where it can
+    be seen, and gives NaN where it is traced.
+
+    Example:
+        >>> class Bracket(zf.Flow):
+        ...     N: jax.Array
+        ...     def generator(self, X):
+        ...         return self.N @ X - X @ self.N
+        >>> print(Bracket(np.diag([1.0, 2.0]))([[0.0, 1.0], [1.0, 0.0]]).diagonal())
+        [-2.  2.]
     """
+
+    @abc.abstractmethod
+    def generator(self, X: Matrix) -> Matrix:
+        """The skew K in X' = [K, X], as a JAX function of one symmetric matrix."""
+
+    def pattern_for(self, X0: Any) -> Any:
+        """The pattern that the flow keeps from the start X0 (or a stack of starts), or None."""
+        return None
+
+    def is_valid(self) -> Array | bool:
+        """Are the fields fit to run? They may be traced. By default, none may hold NaN."""
+        leaves = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
+        return ~jnp.any(jnp.array([jnp.any(jnp.isnan(leaf)) for leaf in leaves], dtype=bool))
+
+    def batched_fields(self, n: int) -> tuple[str, ...]:
+        """The names of the fields that have one entry for each member of a batch.
+
+        By default there are none if `generator` takes the fields as they are. Otherwise they are
+        the ones that must lose their leading axis for it to give an (n, n) matrix.
+        """
+        return probes.batched_fields(self, n)
+
+    def rate_bounds(self, X0: Matrix, eigenvalues: Float[Array, " n"]) -> tuple[Scalar, Scalar]:
+        """The rate across the whole spectrum, and the fastest rate. Rough values will do.
+
+        They set the first step and the speed that counts as rest. By default both are the
+        Jacobian's largest rate at X0.
+        """
+        return (probes.fastest_rate(self.generator, X0),) * 2
+
+    def decay_rates(self, diagonal: Float[Array, " n"]) -> Float[Array, "n n"]:
+        """The rates r with X[i, j] ~ exp(−r[i, j] t) near diag(diagonal).
+
+        By default they are read off the Jacobian, if entries decay one by one there.
+        """
+        return probes.decay_rates(self, diagonal)
 
     def __call__(self, X: Any) -> Matrix:
         X = as_symmetric(X, "X")
-        return _checked_velocity(bind(self, X, "X"), X)
+        return checked_velocity(bind_one(self, X, "X"), X)
+
+    def __check_init__(self) -> None:
+        if taken := [f.name for f in dataclasses.fields(self) if f.name in vars(Flow)]:
+            raise ValueError(f"A field cannot be named {taken[0]}, as a method of Flow is.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Flow) and _identity(self) == _identity(other)
 
     def __hash__(self) -> int:
-        """By identity, because `jax.jit(flow)` needs a hash and arrays have none."""
-        return id(self)
+        """By value, so that `jax.jit(flow)` works and equal flows share its programs."""
+        return hash(_identity(self))
 
-    def _prepare(self, X: Any) -> tuple[Pattern | None, Plan]:
-        """The pattern and the λ-routes for a start X, or for a stack of starts."""
-        return None, ()
-
-    def _accepts(self, X: Matrix, plan: Plan) -> Array | bool:
-        """For traced input: can the flow's own settings start from X?"""
-        return True
-
-    @abc.abstractmethod
-    def _motion(self, X: Matrix, pattern: Any, plan: Plan) -> tuple[Matrix, Matrix]:
-        """X' and the skew K with X' = [K, X]."""
-
-    @abc.abstractmethod
-    def _rate(self, gap: Array, X: Matrix) -> Array:
-        """How fast, at most, eigenvectors mix whose eigenvalues are `gap` apart."""
+    def _field(self, X: Any, stacked: bool) -> Field:
+        """This flow bound to a start or a stack of starts."""
+        return OwnField.of(self, X)
 
 
-class Field(eqx.Module):
-    """A flow whose pattern and λ-routes are fixed: all that time stepping needs to know."""
+def _identity(flow: Flow) -> tuple:
+    def key(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        if is_traced(leaf):
+            return id(leaf)
+        value = np.asarray(leaf)
+        return value.dtype, value.shape, (value + np.zeros((), value.dtype)).tobytes()  # −0 is 0
 
-    flow: Flow
-    pattern: Pattern | None
-    plan: Plan = eqx.field(static=True)
-
-    def __call__(self, X: Matrix) -> tuple[Matrix, Matrix]:
-        """X' and the skew K with X' = [K, X]."""
-        return self.flow._motion(X, self.pattern, self.plan)
-
-    def confine(self, X: Matrix) -> Matrix:
-        """Changes no valid X, but makes gradients symmetric and keeps them in the pattern."""
-        X = symmetric_part(X)
-        return X if self.pattern is None else self.pattern(X)
-
-    def free(self, n: int) -> Bool[Array, "n n"]:
-        """The entries that may move."""
-        return jnp.ones((n, n), dtype=bool) if self.pattern is None else self.pattern.mask
-
-    def rates(self, X: Matrix, eigenvalues: Float[Array, " n"]) -> tuple[Scalar, Scalar]:
-        """The rate across the whole spectrum, and the fastest rate across any gap."""
-        rates = self.flow._rate(jnp.abs(eigenvalues[:, None] - eigenvalues[None]), X)
-        rates = jnp.where(rates[0, -1] > 0, rates, 1.0)
-        return rates[0, -1], jnp.max(rates)
-
-    def restore(self, X: Matrix, eigenvalues: Float[Array, " n"]) -> Matrix:
-        return restore_spectrum(X, self.pattern, eigenvalues)
-
-    def screen(self, X: Matrix) -> tuple[Bool[Array, ""], "Field", Matrix]:
-        """Is traced input valid? If not, harmless stand-ins keep NaN out of shared gradients."""
-        valid = is_sound(X) & self.flow._accepts(X, self.plan)
-        flow = self.flow
-        if self.pattern is not None:
-            valid &= holds(self.pattern, X)
-        D, weight = getattr(flow, "D", None), getattr(flow, "weight", None)
-        if D is not None:
-            valid &= is_sound(D if D.ndim == 2 else jnp.diag(D))
-        if weight is not None:
-            valid &= jnp.isfinite(weight) & (weight > 0)
-            flow = changed(flow, weight=jnp.where(valid, weight, 1.0))
-        if D is not None:
-            flow = changed(flow, D=jnp.where(valid, D, 0.0))
-        return valid, changed(self, flow=flow), self.confine(jnp.where(valid, X, 0.0))
-
-    def working_bytes(self, n: int) -> float:
-        """Roughly the memory that stepping one matrix takes."""
-        return 8.0 * 60 * n * n + (working_bytes(self.plan, n) if self.plan else 0)
-
-    def per_member(self, n: int) -> "Field":
-        """This field with each leaf replaced by whether it has a leading batch axis."""
-        marks = jax.tree.map(lambda _: False, self)
-        flow = marks.flow
-        if (D := getattr(self.flow, "D", None)) is not None:
-            flow = changed(flow, D=is_per_member(D, n))
-        if (weight := getattr(self.flow, "weight", None)) is not None:
-            flow = changed(flow, weight=weight.ndim == 1)
-        pattern = jax.tree.map(lambda mask: mask.ndim == 3, self.pattern)
-        return changed(marks, flow=flow, pattern=pattern)
+    leaves, structure = jax.tree.flatten(flow)
+    return structure, tuple(map(key, leaves))
 
 
-def changed(module: Any, **fields: Any) -> Any:
-    """A copy of a module with other fields. It skips `__init__`, and so the input checks."""
-    module = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
-    return module
+@functools.cache
+def _refusal(kind: type[Flow]) -> str | None:
+    """Why a run would ignore something that this class says, if it would."""
+
+    def author(method: str) -> type:
+        return next(base for base in kind.__mro__ if method in vars(base))
+
+    if (culprit := author("__call__")) is not Flow:
+        return (
+            f"{culprit.__name__} overrides __call__, which a run never uses: it follows "
+            "X' = [K, X]. Subclass zf.Flow and write generator(self, X), which returns K, or use "
+            "QuasiProjectedFlow(v) to keep zeros."
+        )
+    built_in = [base for base in kind.__mro__ if base.__module__.startswith(f"{__package__}.")]
+    if built_in != [Flow] and (culprit := author("generator")) not in built_in:
+        return (
+            f"{culprit.__name__} overrides the generator of a built-in flow, whose rates and zeros "
+            "would no longer hold. Subclass zf.Flow, with the built-in flow as a field if you need "
+            "its generator, or use QuasiProjectedFlow(v) to keep zeros."
+        )
+    return None
+
+
+def admit(flow: Any) -> None:
+    if not isinstance(flow, Flow):
+        raise ValueError(
+            f"flow must be a flow such as ZeroFlow(), but is {flow!r}. For one of your own, "
+            "subclass zf.Flow or use QuasiProjectedFlow(v)."
+        )
+    if refusal := _refusal(type(flow)):
+        raise ValueError(refusal)
 
 
 def bind(flow: Flow, X: Any, name: str) -> Field:
-    """Check a flow against a start, or a stack of starts, and fix its pattern and routes."""
-    if not isinstance(flow, Flow):
-        raise ValueError(
-            f"flow must be a flow such as ZeroFlow(), but is {flow!r}. For a field of your own, "
-            "use QuasiProjectedFlow(v)."
-        )
-    n, count = X.shape[-1], X.shape[0] if X.ndim == 3 else None
-    check_size(getattr(flow, "D", None), n, count, name)
-    weight, given = getattr(flow, "weight", None), getattr(flow, "pattern", None)
-    if weight is not None and weight.shape not in ((), (count,)):
-        raise ValueError(
-            f"weight has shape {weight.shape} but {name} has shape {X.shape}. Give one number, "
-            "or one for each member of a batch."
-        )
-    if given is not None and count is None:
-        check_holds(given, X, name)
-    elif given is not None and given.mask.shape not in (X.shape, (n, n)):
-        raise ValueError(
-            f"pattern has shape {given.mask.shape} but {name} has shape {X.shape}. Give one "
-            "pattern of the members' size, or one for each member."
-        )
-    pattern, plan = flow._prepare(X)
-    if pattern is not None:
-        # Keep what the routes do not read out of the compiled program's key.
-        pattern = with_capacity(pattern, plan[-1].capacity)
-        flow = changed(flow, pattern=None)
-    field = Field(flow, pattern, plan)
-    require_memory(field.working_bytes(n), f"A flow at n = {n}")
-    return field
+    """The field of a flow from one start."""
+    admit(flow)
+    return bind_one(flow, X, name)
 
 
-@eqx.filter_jit
-def _checked_velocity(field: Field, X: Matrix) -> Matrix:
-    valid, field, X = field.screen(X)
-    return jnp.where(valid, field(X)[0], np.nan)
+def bind_batch(
+    flow: Flow, X: Any, name: str, stacked: bool = False
+) -> tuple[Field, Field, int | None]:
+    """See `bind_many`."""
+    admit(flow)
+    return bind_many(flow, X, name, stacked)

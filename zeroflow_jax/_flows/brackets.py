@@ -1,62 +1,43 @@
 """The classical flows X' = [K(X), X]. They keep the eigenvalues but fill in zeros."""
 
-import abc
-from typing import Any
-
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
-from .._algebra.matrices import Matrix, centred, tangent, tangent_adjoint
-from .._lambda.choice import Plan
-from .base import Flow
-from .target import as_target, spread, target_matrix
-
-
-class BracketFlow(Flow):
-    @abc.abstractmethod
-    def _generator(self, X: Matrix) -> Matrix: ...
-
-    def _motion(self, X: Matrix, pattern: None, plan: Plan) -> tuple[Matrix, Matrix]:
-        X = centred(X)
-        K = self._generator(X)
-        return tangent(K, X), K
+from .._algebra.matrices import Matrix, centred, tangent_adjoint
+from .built_in import BuiltInFlow, Towards, differences
+from .target import target_matrix
 
 
-class DoubleBracketFlow(BracketFlow):
+class DoubleBracketFlow(Towards):
     """X' = [[D, X], X]. D is a symmetric matrix or a vector; None means diag(1, …, n)."""
 
-    D: Array | None
-
-    def __init__(self, D: Any = None) -> None:
-        self.D = as_target(D)
-
-    def _generator(self, X: Matrix) -> Matrix:
-        return tangent_adjoint(centred(target_matrix(self.D, X.shape[0])), X)
-
-    def _rate(self, gap: Array, X: Matrix) -> Array:
-        return gap * spread(target_matrix(self.D, X.shape[0]))
+    def generator(self, X: Matrix) -> Matrix:
+        return tangent_adjoint(centred(target_matrix(self.D, len(X))), centred(X))
 
 
-class WegnerFlow(BracketFlow):
+class WegnerFlow(BuiltInFlow):
     """X' = [[diag X, X], X]."""
 
-    def _generator(self, X: Matrix) -> Matrix:
-        diagonal = jnp.diagonal(X)
-        return (diagonal[:, None] - diagonal[None]) * X
+    def generator(self, X: Matrix) -> Matrix:
+        return differences(jnp.diagonal(X)) * X
 
-    def _rate(self, gap: Array, X: Matrix) -> Array:
-        return gap**2
+    def _pull(self, gap: Array, X: Matrix) -> Array:
+        return gap
 
 
-class TodaFlow(BracketFlow):
+class TodaFlow(BuiltInFlow):
     """X' = [X, L − Lᵀ], with L the strictly lower part of X. It keeps staircase patterns.
 
     It sorts the eigenvalues downwards. On tridiagonal matrices it equals the double bracket flow
     with D = diag(n, …, 1), not with diag(1, …, n) as the paper has it.
     """
 
-    def _generator(self, X: Matrix) -> Matrix:
+    def generator(self, X: Matrix) -> Matrix:
         return jnp.triu(X, 1) - jnp.tril(X, -1)
 
-    def _rate(self, gap: Array, X: Matrix) -> Array:
-        return gap
+    def _pull(self, gap: Array, X: Matrix) -> Array:
+        return jnp.ones(())
+
+    def _pulls(self, diagonal: Float[Array, " n"]) -> Matrix:
+        return self.generator(jnp.asarray(np.ones((len(diagonal),) * 2)))

@@ -14,8 +14,9 @@ from .._algebra.matrices import (
     off_diagonal,
     or_else,
 )
-from .target import as_target, spread, target_matrix
-from .zero import MaskedFlow
+from .built_in import Towards
+from .masked import MaskedFlow
+from .target import as_target, target_matrix
 
 # Each of these is a fraction of s = ‖off X‖.
 _ROOT_WEIGHT = 0.05
@@ -51,7 +52,7 @@ class DiagonalizingFlow(MaskedFlow):
         return (1 + _UNEVENNESS) * gap / self._w(X)
 
 
-class ProjectedGradientFlow(MaskedFlow):
+class ProjectedGradientFlow(Towards, MaskedFlow):
     """Appendix A's X' = P (D − X), with P the orthogonal projection that the Zero flow replaces.
 
     P projects onto the isospectral directions inside the pattern. It is the limit of
@@ -59,10 +60,8 @@ class ProjectedGradientFlow(MaskedFlow):
     count as equal. Arguments are as for `ZeroFlow`.
     """
 
-    D: Array | None
-
     def __init__(self, D: Any = None, pattern: Any = None) -> None:
-        super().__init__(pattern, None, "spectral")
+        MaskedFlow.__init__(self, pattern, None, "spectral")
         self.D = as_target(D)
 
     def _w(self, X: Matrix) -> Scalar:
@@ -71,7 +70,9 @@ class ProjectedGradientFlow(MaskedFlow):
     def _v(self, X: Matrix) -> Matrix:
         return centred(target_matrix(self.D, X.shape[0])) / (2 * self._w(X))
 
-    def _rate(self, gap: Array, X: Matrix) -> Array:
-        apart = gap**2 > self._w(X)
-        pull = spread(target_matrix(self.D, X.shape[0]))
-        return jnp.where(apart, pull / jnp.where(apart, gap, 1.0), 0.0)
+    def _pull(self, gap: Array, X: Matrix) -> Array:
+        w = self._w(X)
+        return jnp.where(gap**2 > w, super()._pull(gap, X) / (2 * w), 0.0)
+
+    def _pulls(self, diagonal: Array) -> Matrix:
+        return super()._pulls(diagonal) / (2 * self._w(jnp.diag(diagonal)))

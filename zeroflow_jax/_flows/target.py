@@ -36,12 +36,11 @@ def is_per_member(D: Array, n: int) -> bool:
     return D.shape not in ((n,), (n, n))
 
 
-def check_size(D: Array | None, n: int, count: int | None, name: str) -> None:
-    if D is not None and is_per_member(D, n) and D.shape not in ((count, n), (count, n, n)):
-        stacks = f", or a stack of {count} of either" if count else ""
+def check_size(D: Array | None, n: int) -> None:
+    if D is not None and is_per_member(D, n) and D.shape[1:] not in ((n,), (n, n)):
         raise ValueError(
-            f"D has shape {D.shape} but {name} is {n} × {n}. Give a vector of length {n} or a "
-            f"symmetric {n} × {n} matrix{stacks}."
+            f"D has shape {D.shape} but the matrix is {n} × {n}. Give a vector of length {n} or a "
+            f"symmetric {n} × {n} matrix, or for a batch a stack of either."
         )
 
 

@@ -1,27 +1,75 @@
-"""Reverse mode: how much it keeps, and when it must limit the steps."""
+"""Derivatives of the time loop: how much reverse mode keeps, and when it must limit the steps."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import diffrax
+import equinox as eqx
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
 
 from .._algebra.matrices import Scalar
 
-# Reverse mode keeps this many states, or fewer if they would outgrow the budget.
-_CHECKPOINTS = 512
+# Reverse mode keeps this many states, or fewer if they would outgrow the budget. A series is a
+# larger state and covers more time.
+_CHECKPOINTS, _SERIES_CHECKPOINTS = 512, 128
 _CHECKPOINT_BYTES = 2**27
 
 
-def default_adjoint(y0: Any) -> diffrax.AbstractAdjoint:
-    state_bytes = 4 * sum(leaf.size * 8 for leaf in jax.tree.leaves(y0))
-    checkpoints = int(np.clip(_CHECKPOINT_BYTES // state_bytes, 32, _CHECKPOINTS))
-    return diffrax.RecursiveCheckpointAdjoint(checkpoints)
+def checkpoint_count(state_bytes: float, series: bool) -> int:
+    most = _SERIES_CHECKPOINTS if series else _CHECKPOINTS
+    return int(np.clip(_CHECKPOINT_BYTES // state_bytes, 32, most))
 
 
 def allows_forward_mode(adjoint: diffrax.AbstractAdjoint | None) -> bool:
     return isinstance(adjoint, diffrax.ForwardMode | diffrax.DirectAdjoint)
+
+
+class TrustingTimes(diffrax.AbstractAdjoint):
+    """`adjoint`, saving at `ts` as they were given.
+
+    diffrax checks them by a host callback, which blocks `jax.export` and the compilation cache.
+    They have been screened already, and a check whose result is unused is not compiled.
+    """
+
+    adjoint: diffrax.AbstractAdjoint
+    ts: Array
+
+    def loop(self, *, saveat: Any, **rest: Any) -> Any:  # pyright: ignore
+        saveat = eqx.tree_at(lambda saveat: saveat.subs[-1].ts, saveat, self.ts)
+        return self.adjoint.loop(saveat=saveat, **rest)
+
+
+def _refuse_forward_mode(*_: Any) -> NoReturn:
+    raise ValueError(
+        "Forward mode (jvp, jacfwd, linearize) needs adjoint=diffrax.ForwardMode(). The default "
+        "adjoint is for reverse mode, and adjoint=diffrax.DirectAdjoint() allows both."
+    )
+
+
+# The identity on tangents. Reverse mode transposes it away, and only forward mode evaluates it.
+_tangent_only = jax.extend.core.Primitive("reverse_mode_only")
+_tangent_only.def_abstract_eval(lambda x: x)
+_tangent_only.def_impl(_refuse_forward_mode)
+mlir.register_lowering(_tangent_only, _refuse_forward_mode)
+ad.deflinear(_tangent_only, lambda cotangent: [cotangent])
+batching.defvectorized(_tangent_only)
+
+
+@jax.custom_jvp
+def _reverse_mode_only(x: Array) -> Array:
+    return x
+
+
+_reverse_mode_only.defjvp(lambda primals, tangents: (primals[0], _tangent_only.bind(tangents[0])))
+
+
+def reverse_mode_only(tree: Any) -> Any:
+    """`tree`, such that forward mode through it names the option and not JAX's internals."""
+    return jax.tree.map(lambda x: _reverse_mode_only(x) if eqx.is_inexact_array(x) else x, tree)
 
 
 @jax.custom_jvp
@@ -38,3 +86,18 @@ def step_limit(limit: Scalar, inputs: Any) -> Scalar:
 @step_limit.defjvp
 def _step_limit_jvp(primals: tuple, _: tuple) -> tuple[Scalar, Scalar]:
     return primals[0], jnp.zeros_like(primals[0])
+
+
+@jax.custom_jvp
+def no_derivative(source: Array) -> Array:
+    """Zeros, whose derivative is NaN for whoever uses it and harms nobody who does not."""
+    return jnp.zeros_like(source)
+
+
+@no_derivative.defjvp
+def _no_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def spoil(_: Any, x: Array) -> Array:
+        return jnp.where(x == 0, 0.0, np.nan)
+
+    spoiled = jax.lax.custom_linear_solve(lambda x: x, tangents[0], spoil, symmetric=True)
+    return no_derivative(primals[0]), spoiled

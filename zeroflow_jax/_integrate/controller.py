@@ -1,4 +1,4 @@
-"""Step-size control that also decides when a run is over.
+"""diffrax's step-size controller: it asks the stepper for each step, and ends the run.
 
 A diffrax event would have to evaluate the field once more in each step. The controller sees both
 ends of the step, so it learns the speed for nothing.
@@ -13,84 +13,58 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._algebra.matrices import Scalar, multiplicity, norm
+from .._algebra.matrices import Scalar, norm
+from .._steppers.base import PRIMING, State, Stepper, error_norm
 from . import progress
 from .status import Status
-
-# The packed X, and Q times X's size if eigenvectors are carried.
-State = tuple[Array, Array | None]
-
-# Explicit steppers hover within a few tolerances of an equilibrium; this many contain that.
-_HOVER = 30
-_HOVER_STEPS = 200
-_PRIMING = 1e-30
-
-
-def error_norm(y: State) -> Scalar:
-    """The root mean square over all n² entries, as if X were not packed."""
-    x, Q = y
-    weights = multiplicity(x.size)
-    square = jnp.sum(weights / weights.sum() * x * x)
-    return jnp.sqrt(square if Q is None else jnp.maximum(square, jnp.mean(Q * Q)))
-
-
-def _size(x: Array) -> Scalar:
-    return norm(x * multiplicity(x.size) ** 0.5)
-
-
-def _off_size(x: Array) -> Scalar:
-    return norm(x * (2 * multiplicity(x.size) - 2) ** 0.5)
-
-
-class Anchor(NamedTuple):
-    """Where and when the state last moved by more than the tolerance."""
-
-    x: Array
-    t: Scalar
-    steps: Array
+from .stopping import Stopping, Watch, packed_norm, packed_off
 
 
 class Memory(NamedTuple):
-    pid: Any
-    anchor: Anchor | None
+    stepper: Any
+    watch: Watch | None
+    end: Scalar  # of the next step
     code: Array
+    steps: Array
+    rejected: Array
 
 
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """diffrax's PID controller, with a first step, a step limit and the stopping rules.
-
+    """
     Attributes:
-        x0: the packed start.
-        pace, stiffness: the flow's rate across the whole spectrum, and its fastest rate.
-        stops: times that a step must end on. Interpolated states would be less accurate.
+        x0, reference: the packed start, and what d_off divides by.
+        stopping: None for a run to the end time, which is 1.
+        stops: times that a step must end on.
         limit: the longest step while some direction lies unexcited; see `adjoint.step_limit`.
         dormant: whether one does for the whole run, and not only until the state moves.
-        reference, tol: the run is diagonal once ‖off X‖ ≤ tol · reference. With `tol` None it
-            runs to the end time, which is 1.
-        primes: whether the solver needs a priming step; see `stages.Scanned`.
+        resumed: the memory of a run that is being continued.
     """
 
-    rtol: Scalar
-    atol: Scalar
+    stepper: Stepper
     x0: Array
-    pace: Scalar
-    stiffness: Scalar
+    reference: Scalar
+    stopping: Stopping | None
     stops: Array | None
     limit: Scalar
     dormant: Array
-    reference: Scalar
-    tol: Scalar | None
-    primes: bool = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
+    resumed: Memory | None = None
     norm: Callable = eqx.field(static=True, default=error_norm)
 
-    def _pid(self) -> diffrax.PIDController:
-        return diffrax.PIDController(rtol=self.rtol, atol=self.atol, norm=self.norm)
+    @property
+    def rtol(self) -> Scalar:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.stepper.accuracy.rtol
 
-    def _first_step(self) -> Scalar:
-        return 0.01 / jnp.maximum(self.stiffness, 0.01 if self.tol is None else 0.0)
+    @property
+    def atol(self) -> Scalar:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.stepper.accuracy.atol
 
-    def _stopping(self, start: Any, end: Any) -> Any:
+    @property
+    def _stiffness(self) -> Scalar:
+        return self.stepper.accuracy.stiffness * self.stepper.accuracy.unit
+
+    def _stopped(self, start: Any, end: Any) -> Any:
         if self.stops is None:
             return end
         return jnp.min(self.stops, initial=end, where=self.stops > start)
@@ -99,12 +73,15 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         return self
 
     def init(  # pyright: ignore[reportIncompatibleMethodOverride]
-        self, terms: Any, t0: Any, t1: Any, y0: State, dt0: None, *rest: Any
+        self, terms: Any, t0: Any, t1: Any, y0: State, dt0: None, args: Any, func: Any, order: Any
     ) -> tuple[Any, Memory]:
-        first = self._first_step() * (_PRIMING if self.primes else 1.0)
-        t_next, pid = self._pid().init(terms, t0, t1, y0, first, *rest)
-        anchor = None if self.tol is None else Anchor(self.x0, jnp.zeros(()), jnp.int32(0))
-        return self._stopping(t0, t_next), Memory(pid, anchor, jnp.int32(Status.END_TIME))
+        if self.resumed is not None:
+            return self.resumed.end, self.resumed
+        first = 0.01 / jnp.maximum(self._stiffness, 0.01 if self.stopping is None else 0.0)
+        end = self._stopped(t0, first * (PRIMING if self.stepper.primes else 1.0))
+        watch = None if self.stopping is None else self.stopping.start(self.x0)
+        code, none = jnp.int32(Status.END_TIME), jnp.int32(0)
+        return end, Memory(self.stepper.start(first, y0, order), watch, end, code, none, none)
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
         self,
@@ -113,58 +90,39 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         y0: State,
         y1: State,
         args: Any,
-        error: State,
+        error: Any,
         order: Any,
         memory: Memory,
     ) -> tuple:
         t0, t1, y0, y1, error = jax.lax.stop_gradient((t0, t1, y0, y1, error))
-        keep, start, end, jump, pid, _ = self._pid().adapt_step_size(
-            t0, t1, y0, y1, args, error, order, memory.pid
-        )
-        priming = self.primes & (t0 == 0)
-        end = jnp.where(priming & keep, self._first_step(), end)
-        x = jnp.where(keep, y1[0], y0[0])
-        unexcited = self.dormant | (_size(x - self.x0) < 1e-4 * self.reference)
-        end = jnp.where(unexcited, jnp.minimum(end, start + self.limit), end)
-
-        collapsed = end - start <= jnp.maximum(1e-15 * start, 1e-14 / self.stiffness)
+        keep, end, remembered = self.stepper.judge(t0, t1, y0, y1, error, order, memory.stepper)
+        collapsed = ~keep & (end - t0 <= jnp.maximum(1e-15 * t0, 1e-14 / self._stiffness))
         finite = jnp.all(jnp.isfinite(y1[0]) & jnp.isfinite(error[0]))
         failure = jnp.where(finite, int(Status.OUT_OF_STEPS), int(Status.NON_FINITE))
-        code = jnp.where(collapsed & jnp.logical_not(keep), failure, int(Status.END_TIME))
-        anchor, fraction = memory.anchor, start
-        if anchor is not None:
-            anchor, ending = self._watch(anchor, start, y0[0], x)
-            code = jnp.where(keep & ~priming, ending, code)
-            fraction = jnp.log(_off_size(x) / self.reference) / jnp.log(self.tol)  # pyright: ignore
+        code, watch = jnp.where(collapsed, failure, int(Status.END_TIME)), memory.watch
+
+        if self.stopping is not None and watch is not None:
+            overshot, meeting = self.stopping.aim(watch, t0, t1, y0[0], y1[0])
+            end = jnp.where(keep, jnp.minimum(end, meeting), end)
+            watch = watch._replace(retries=watch.retries + (keep & overshot))
+            keep &= ~overshot
+        start, x = jnp.where(keep, t1, t0), jnp.where(keep, y1[0], y0[0])
+        done = start
+        if self.stopping is not None and watch is not None:
+            watch, ending = self.stopping.judge(watch, start, y0[0], x)
+            code = jnp.where(keep & ~(self.stepper.primes & (t0 == 0)), ending, code)
+            done = jnp.log(self.stopping.d_off(x)) / jnp.log(self.stopping.tol)
         if self.progress:
-            progress.show(fraction, _off_size(x) / self.reference)
+            progress.show(done, norm(packed_off(x)) / self.reference)
+
+        unexcited = self.dormant | (packed_norm(x - self.x0) < 1e-4 * self.reference)
+        end = self._stopped(start, jnp.where(unexcited, jnp.minimum(end, start + self.limit), end))
+        steps, rejected = memory.steps + 1, memory.rejected + ~keep
+        memory = Memory(remembered, watch, end, code.astype(jnp.int32), steps, rejected)
         result = diffrax.RESULTS.where(
-            code == int(Status.END_TIME), diffrax.RESULTS.successful, diffrax.RESULTS.event_occurred
+            self.goes_on(memory), diffrax.RESULTS.successful, diffrax.RESULTS.event_occurred
         )
-        memory = Memory(pid, anchor, code.astype(jnp.int32))
-        return keep, start, self._stopping(start, end), jump, memory, result
+        return keep, start, end, False, memory, result
 
-    def _watch(self, anchor: Anchor, t: Any, before: Array, x: Array) -> tuple[Anchor, Array]:
-        """Is the state diagonal, or at rest?
-
-        Speed is averaged since the anchor, because hovering has speed but gets nowhere. It is
-        measured against the off-diagonal norm, so a slow approach to a diagonal is not rest.
-        """
-        assert self.tol is not None
-        off = _off_size(x)
-        diagonal = (off <= self.tol * self.reference) & (off <= _off_size(before))
-
-        n = multiplicity(x.size).sum() ** 0.5
-        radius = _HOVER * (n * self.atol + self.rtol * off)
-        moved, elapsed = _size(x - anchor.x), t - anchor.t
-        slow = moved <= jnp.clip(10 * self.rtol, 1e-10, 1e-6) * off * self.pace * elapsed
-        unresolved = (off <= radius) & (anchor.steps >= _HOVER_STEPS)
-        at_rest = (slow & (elapsed * self.stiffness > 1e-3)) | unresolved
-
-        left = moved > radius + _HOVER * self.rtol * _size(x)
-        stayed = anchor._replace(steps=anchor.steps + 1)
-        anchor = jax.tree.map(
-            lambda a, b: jnp.where(left, a, b), Anchor(x, t, jnp.int32(0)), stayed
-        )
-        ending = jnp.where(at_rest, int(Status.AT_REST), int(Status.END_TIME))
-        return anchor, jnp.where(diagonal, int(Status.DIAGONAL), ending)
+    def goes_on(self, memory: Memory) -> Array:
+        return (memory.code == int(Status.END_TIME)) & (memory.steps < self.max_steps)

@@ -1,1 +1,1 @@
-"""The λ-solve: one file per route, one rule to choose, one rule to differentiate."""
+"""The λ-solve: one file per route, one rule to choose, and one to differentiate."""

@@ -1,7 +1,9 @@
 """Choose the route: the fastest that is right."""
 
 import functools
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +15,13 @@ from .._algebra.pattern import Pattern, fits, with_capacity
 from .._inputs import visible
 from .._memory import require_memory
 from .branch import for_any_member
+from .complement import complement
 from .dense import dense
 from .lstsq import lstsq
 from .spectral import spectral
-from .step import Triple, step
+from .system import Route
+
+Result = TypeVar("Result")
 
 METHODS = ("auto", "lstsq", "dense", "spectral")
 ROUTES = {
@@ -36,7 +41,7 @@ _DENSE = 14  # up to this n, the dense route is the faster for every pattern
 
 class Rung(NamedTuple):
     route: str
-    capacity: int
+    capacity: int  # the unknowns that the route has room for
     max_ratio: float = np.inf
 
 
@@ -53,8 +58,20 @@ def _dense_is_faster(n: int, capacity: int) -> bool:
     return n <= _DENSE or capacity > (0.65 if n <= 24 else 0.85) * packed_size(n)
 
 
-def choose(method: str, pattern: Pattern, ratio: float | None) -> Plan:
-    """`ratio` is the largest ‖X − mean‖² / w to be met, or None where it is traced."""
+def _room_outside(pattern: Pattern) -> float:
+    """Room for the entries outside the pattern, rounded up so that patterns share a program."""
+    n = pattern.n
+    if n <= _DENSE or 2 * pattern.capacity < packed_size(n) or (m := visible(pattern.mask)) is None:
+        return np.inf
+    missing = int(np.max(np.count_nonzero(~m, axis=(-2, -1)))) // 2
+    return missing and math.ceil(n * 1.5 ** max(math.ceil(math.log(missing / n, 1.5)), 0))
+
+
+def choose(method: str, pattern: Pattern, ratio: float | None, by_capacity: bool = False) -> Plan:
+    """`ratio` is the largest ‖X − mean‖² / w to be met, or None where it is traced.
+
+    With `by_capacity` the mask's entries play no part in the choice.
+    """
     n, N = pattern.n, packed_size(pattern.n)
     hidden = pattern.capacity == N and visible(pattern.mask) is None
     if method in ("lstsq", "dense"):
@@ -65,6 +82,8 @@ def choose(method: str, pattern: Pattern, ratio: float | None) -> Plan:
             )
         plan = (Rung(method, N, _MAX_RATIO),)
         remedy = 'Use method="auto".'
+    elif not by_capacity and (room := _room_outside(pattern)) < pattern.capacity:
+        plan, remedy = (Rung("complement", int(room)),), "Use a smaller matrix."
     else:
         plan = (Rung("spectral", pattern.capacity),)
         if method == "auto" and _dense_is_faster(n, pattern.capacity):
@@ -84,19 +103,36 @@ def choose(method: str, pattern: Pattern, ratio: float | None) -> Plan:
     return plan
 
 
+def capacity_needed(plan: Plan, n: int) -> int:
+    """The pattern's capacity as far as the plan reads it. More detail would only compile more."""
+    return packed_size(n) if plan[-1].route == "complement" else plan[-1].capacity
+
+
 def is_accurate(plan: Plan, X: Matrix, w: Scalar) -> Array:
     """For traced input: can the plan's last resort take this matrix?"""
     return jnp.sum(centred(X) ** 2) / w <= plan[-1].max_ratio
 
 
-def planned_step(plan: Plan, X: Matrix, pattern: Pattern, w: Scalar, v: Matrix) -> Triple:
-    rung, rest = plan[0], plan[1:]
+def _route(rung: Rung) -> Route:
+    if rung.route == "complement":
+        return functools.partial(complement, room=rung.capacity)
+    return ROUTES[rung.route]
 
-    def take_rung(X: Matrix, pattern: Pattern, w: Scalar, v: Matrix) -> Triple:
-        return step(ROUTES[rung.route], X, with_capacity(pattern, rung.capacity), w, v)
+
+def scale_free_route(plan: Plan) -> Route:
+    """A route in the eigenbasis for the plan's pattern, and so one that takes any weight."""
+    return _route(plan[-1]) if plan and plan[-1].route == "complement" else spectral
+
+
+def on_route(plan: Plan, pattern: Pattern, use: Callable[[Route, Pattern], Result]) -> Result:
+    """`use(route, pattern)` on the first rung that has room for the pattern."""
+    rung, rest = plan[0], plan[1:]
+    sized = with_capacity(pattern, rung.capacity) if rest else pattern
+
+    def take_rung() -> Result:
+        return use(_route(rung), sized)
 
     if not rest:
-        return take_rung(X, pattern, w, v)
-    unfit = ~fits(with_capacity(pattern, rung.capacity))
-    fallback = functools.partial(planned_step, rest)
-    return jax.lax.cond(for_any_member(unfit), fallback, take_rung, X, pattern, w, v)
+        return take_rung()
+    fallback = functools.partial(on_route, rest, pattern, use)
+    return jax.lax.cond(for_any_member(~fits(sized)), fallback, take_rung)

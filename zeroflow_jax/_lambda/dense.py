@@ -1,7 +1,6 @@
 """Cholesky on A + w m: O(n⁶), and the fastest route for small matrices."""
 
-from collections.abc import Callable
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -10,8 +9,8 @@ from jaxtyping import Array
 from .._algebra.matrices import Matrix, Scalar, or_else, pack
 from .._algebra.pattern import Pattern
 from .branch import for_any_member
-from .normal import eliminated, in_basis, system_matrix
-from .step import Route, Solver, Triple
+from .normal import Normal, system_matrix
+from .system import Rest, Route, System, Triple
 
 # Beside ‖X‖², a smaller pivot or weight means that rounding costs digits or the system is singular.
 _SMALL_PIVOT = 1e-7
@@ -33,34 +32,56 @@ def _factorise(X: Matrix, pattern: Pattern, w: Scalar, shift: Array | float) -> 
     return jax.lax.linalg.cholesky(system.T, symmetrize_input=False)
 
 
-def _solve(factor: Array, R: Matrix) -> Matrix:
-    return in_basis(lambda r: jax.scipy.linalg.cho_solve((factor, True), r), R)
+def _substitute(factor: Array, r: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((factor, True), r)
 
 
-def _shifted(X: Matrix, pattern: Pattern, w: Scalar) -> Solver:
+def _multiply(inverse: Array, r: Array) -> Array:
+    return (inverse @ r) @ inverse
+
+
+def _shifted(X: Matrix, pattern: Pattern, w: Scalar, many: bool) -> System:
     factor = _factorise(X, pattern, w, _SHIFT * _size(X, w))
-
-    def invert(residual: Callable, first: Matrix) -> Matrix:
-        def refine(_: int, z: Matrix) -> Matrix:
-            return z + _solve(factor, residual(z))
-
-        return jax.lax.fori_loop(0, _PASSES, refine, jnp.zeros_like(first))
-
-    return eliminated(X, pattern, w, invert)
+    return Normal(X, pattern, w, factor, _substitute, _PASSES)
 
 
-def dense(X: Matrix, pattern: Pattern, w: Scalar, careful: Route = _shifted) -> Solver:
-    """One plain Cholesky, and the `careful` route instead where its pivots raise doubt."""
+class _Guarded(System):
+    """One plain Cholesky, and the `careful` route instead where its pivots raise doubt.
+
+    `ready` is the careful system if it was factored ahead, for many right-hand sides.
+    """
+
+    quick: Normal
+    doubtful: Array
+    ready: System | None
+    careful: Route = eqx.field(static=True)
+
+    def solve(self, a: Matrix, rest: Rest) -> Triple:
+        quick = self.quick
+
+        def again(answer: Triple) -> Triple:
+            system = self.ready or self.careful(quick.X, quick.pattern, quick.w, False)
+            better = system.solve_plainly(a, rest)
+            return jax.tree.map(lambda new, old: jnp.where(self.doubtful, new, old), better, answer)
+
+        doubt = for_any_member(self.doubtful)
+        return jax.lax.cond(doubt, again, lambda same: same, quick.solve(a, rest))
+
+
+def dense(X: Matrix, pattern: Pattern, w: Scalar, many: bool, careful: Route = _shifted) -> System:
     factor, size = _factorise(X, pattern, w, 0.0), _size(X, w)
     pivot = jnp.min(jnp.diagonal(factor)) ** 2  # NaN if the factorisation broke down
     doubtful = ~(pivot > _SMALL_PIVOT * size) | (w < _SMALL_WEIGHT * size)
-    quick = eliminated(X, pattern, w, lambda _, first: _solve(factor, first))
+    if not many:
+        return _Guarded(Normal(X, pattern, w, factor, _substitute, 1), doubtful, None, careful)
 
-    def solver(a: Matrix, rest: tuple[Matrix, Matrix] | None) -> Triple:
-        def again(answer: Triple) -> Triple:
-            better = careful(X, pattern, w)(a, rest)
-            return jax.tree.map(lambda new, old: jnp.where(doubtful, new, old), better, answer)
+    def factored() -> System:
+        return careful(X, pattern, w, many)
 
-        return jax.lax.cond(for_any_member(doubtful), again, lambda same: same, quick(a, rest))
+    def unused() -> System:
+        return jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(factored))
 
-    return solver
+    # Two products are several times quicker than two substitutions.
+    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True)
+    ready = jax.lax.cond(for_any_member(doubtful), factored, unused)
+    return _Guarded(Normal(X, pattern, w, inverse, _multiply, 1), doubtful, ready, careful)

@@ -1,28 +1,31 @@
 """The definition: `jnp.linalg.lstsq` on A + w m. Slow, and the check on the other routes."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, Scalar, or_else, pack
 from .._algebra.pattern import Pattern
-from .normal import eliminated, in_basis, system_matrix
-from .step import Solver
+from .normal import Normal, system_matrix
+from .system import System
 
 
-def lstsq(X: Matrix, pattern: Pattern, w: Scalar) -> Solver:
+def _least_squares(factors: tuple[Array, Array], r: Array) -> Array:
+    system, scale = factors
+    return scale * jnp.linalg.lstsq(system, scale * r)[0]
+
+
+def _product(factors: tuple[Array, Array], r: Array) -> Array:
+    inverse, scale = factors
+    return scale * (inverse @ (scale * r))
+
+
+def lstsq(X: Matrix, pattern: Pattern, w: Scalar, many: bool) -> System:
     weights = jnp.where(pack(pattern.mask), w, 0.0)
     # Balance the two blocks, or the rank cut-off would discard A when X is small beside √w.
     scale = or_else(jnp.sum(X * X) + weights, 1.0) ** -0.5
     system = system_matrix(X, weights) * jnp.outer(scale, scale)
-
-    def pseudo_inverse(r: Array) -> Array:
-        return scale * jnp.linalg.lstsq(system, scale * r)[0]
-
-    def invert(residual: Callable, first: Matrix) -> Matrix:
-        # The second pass recovers the smaller block's digits. XLA computes the SVD only once.
-        z = in_basis(pseudo_inverse, first)
-        return z + in_basis(pseudo_inverse, residual(z))
-
-    return eliminated(X, pattern, w, invert)
+    # The second pass recovers the smaller block's digits. XLA computes the SVD only once.
+    if not many:
+        return Normal(X, pattern, w, (system, scale), _least_squares, passes=2)
+    inverse = jnp.linalg.lstsq(system, jnp.eye(len(system)))[0]
+    return Normal(X, pattern, w, (inverse, scale), _product, passes=3)

@@ -1,7 +1,9 @@
 """The N × N system (A + w m) z = r that the lstsq and dense routes share, N = n(n+1)/2."""
 
 from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +23,7 @@ from .._algebra.matrices import (
     wrapped_diagonals,
 )
 from .._algebra.pattern import Pattern
-from .step import Solver, Triple
+from .system import Rest, System, Triple
 
 
 def system_matrix(X: Matrix, diagonal: Float[Array, " N"]) -> Float[Array, "N N"]:
@@ -56,28 +58,36 @@ def system_matrix(X: Matrix, diagonal: Float[Array, " N"]) -> Float[Array, "N N"
     return A.reshape(-1, N)[:N]
 
 
-def in_basis(invert: Callable[[Array], Array], R: Matrix) -> Matrix:
-    """Apply a map on orthonormal coordinates to a symmetric matrix."""
-    root = np.sqrt(multiplicity(packed_size(R.shape[0])))
-    return unpack(invert(pack(R) * root) / root)
+class Normal(System):
+    """The system reduced to one equation in z = a − y.
 
-
-def eliminated(X: Matrix, pattern: Pattern, w: Scalar, invert: Callable) -> Solver:
-    """Reduce the step to one equation in z = a − y.
-
-    `invert(residual, first)` finds z, given the residual as a function of z and its value at 0.
+    `invert(factors, r)` solves that in orthonormal coordinates, well enough for `passes` rounds of
+    refinement to finish the job.
     """
 
-    def solver(a: Matrix, rest: tuple[Matrix, Matrix] | None) -> Triple:
-        b, c = rest or (0.0, 0.0)
+    X: Matrix
+    pattern: Pattern
+    w: Scalar
+    factors: Any
+    invert: Callable[[Any, Array], Array] = eqx.field(static=True)
+    passes: int = eqx.field(static=True)
+
+    def solve(self, a: Matrix, rest: Rest) -> Triple:
+        X, (b, c) = self.X, rest or (0.0, 0.0)
+        root = np.sqrt(multiplicity(packed_size(len(X))))
 
         def generator(y: Matrix) -> Matrix:
             return c + tangent_adjoint(y, X)
 
-        def residual(z: Matrix) -> Matrix:
-            return b + tangent(generator(a - z), X) - w * pattern(z)
+        def correction(residual: Matrix) -> Matrix:
+            return unpack(self.invert(self.factors, pack(residual) * root) / root)
 
-        z = invert(residual, b + tangent(generator(a), X))
-        return w * pattern(z), a - z, generator(a - z)
+        def refine(_: int, z: Matrix) -> Matrix:
+            return z + correction(b + tangent(generator(a - z), X) - self.w * self.pattern(z))
 
-    return solver
+        if self.passes > 2:
+            z = jax.lax.fori_loop(0, self.passes, refine, jnp.zeros_like(X))
+        else:
+            z = correction(b + tangent(generator(a), X))
+            z = z if self.passes == 1 else refine(1, z)
+        return self.w * self.pattern(z), a - z, generator(a - z)

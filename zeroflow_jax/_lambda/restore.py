@@ -6,12 +6,14 @@ from jaxtyping import Array, Float
 
 from .._algebra.matrices import Matrix, centred, norm, or_else, symmetric_part
 from .._algebra.pattern import Pattern
-from .spectral import spectral
+from .system import Route
 
 _NEWTON_STEPS = 4
 
 
-def restore_spectrum(X: Matrix, pattern: Pattern | None, target: Float[Array, " n"]) -> Matrix:
+def restore_spectrum(
+    X: Matrix, target: Float[Array, " n"], within: tuple[Route, Pattern] | None
+) -> Matrix:
     """Newton's method, keeping the best iterate. `target` is sorted.
 
     The wanted change b = Q diag(target − λ) Qᵀ is not in the pattern, but b plus a tangent vector
@@ -26,9 +28,10 @@ def restore_spectrum(X: Matrix, pattern: Pattern | None, target: Float[Array, " 
         eigenvalues, Q = jnp.linalg.eigh(X)
         miss = norm(target - eigenvalues)
         change = symmetric_part(Q * (target - eigenvalues)[None] @ Q.T)
-        if pattern is not None:
+        if within is not None:
+            route, pattern = within
             w = size * jnp.maximum(miss, 1e-16 * size)
-            change = spectral(centred(X), pattern, w)(zero, (change, zero))[0]
+            change = route(centred(X), pattern, w, False).solve_plainly(zero, (change, zero))[0]
         better = miss < least
         return X + change, jnp.where(better, X, best), jnp.where(better, miss, least)
 

@@ -1,6 +1,7 @@
 """Get to the diagonal without choosing a time, a scale or a D."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -9,16 +10,18 @@ import numpy as np
 
 from .._algebra.matrices import Matrix, symmetric_part
 from .._analysis.explain import explain
-from .._flows.base import Field, Flow, bind, changed
+from .._flows.base import Flow, bind
 from .._flows.derived import DiagonalizingFlow
-from .._inputs import as_symmetric, is_sound
+from .._flows.field import Field
+from .._inputs import host_symmetric, is_sound
 from .._integrate import monitors
 from .._integrate.core import integrate
-from .._integrate.settings import DOPRI5, Adjoint, Settings, Solver, make_settings
+from .._integrate.options import Options, takes_options
+from .._integrate.settings import Settings, make_settings
 from .._integrate.solution import Solution, SolveError, raise_if_failed
 from .._integrate.status import Status
 
-MAX_STEPS = 10_000
+_TOL = 1e-8
 
 
 @eqx.filter_jit
@@ -31,14 +34,14 @@ def _integrate_centred(field: Field, X0: Matrix, settings: Settings) -> Solution
         # This field is accurate relative to the off-diagonal entries, however small they are.
         reference = jax.lax.stop_gradient(monitors.off_reference(start))
         atol = jnp.minimum(settings.rtol, settings.tol / 20) * reference / n  # pyright: ignore
-        settings = changed(settings, atol=atol)
+        settings = dataclasses.replace(settings, atol=atol)
     sol = integrate(field, jnp.where(sound, start, np.nan), settings)
 
     def shifted_back(X: Matrix) -> Matrix:
         return jnp.where(np.eye(n, dtype=bool), safe + (X - start), X)
 
     X = shifted_back(sol.X)
-    return changed(
+    return dataclasses.replace(
         sol,
         X=X,
         X0=X0,
@@ -47,51 +50,28 @@ def _integrate_centred(field: Field, X0: Matrix, settings: Settings) -> Solution
     )
 
 
+@takes_options(solver=None, rtol=1e-9, tol=_TOL, max_steps=10_000)
 def diagonalize(
-    X0: Any,
-    *,
-    tol: Any = 1e-8,
-    flow: Flow | None = None,
-    ts: Any = None,
-    solver: Solver = DOPRI5,
-    rtol: Any = 1e-9,
-    atol: Any = None,
-    max_steps: int = MAX_STEPS,
-    adjoint: Adjoint | None = None,
-    eigenvectors: bool = False,
-    project: bool = False,
-    throw: bool = True,
-    progress: bool = False,
+    X0: Any, *, flow: Flow | None = None, throw: bool = True, **options: Unpack[Options]
 ) -> Solution:
     """Flow to a diagonal matrix, keeping X0's eigenvalues and zeros all the way.
 
     It stops at d_off ≤ `tol` or at rest. `sol.ok` means that the diagonal was reached; rest
     elsewhere is reported by `sol.status` and is not raised. The default flow is a zero-preserving
-    Wegner flow that is blind to X0's scale and shift; a `flow` of your own is run as it is. Other
-    options are as for `solve`. If eigenvalues are all you need, `eigh` is far faster.
+    Wegner flow that is blind to X0's scale and shift; a `flow` of your own is run as it is.
+    If eigenvalues are all you need, `eigh` is far faster.
 
     Example:
         >>> sol = diagonalize([[2, 1], [1, 2]])
         >>> sol.status, sol.X.diagonal().round(6).tolist()
         (<Status.DIAGONAL: 1>, [1.0, 3.0])
     """
-    X0 = as_symmetric(X0, "X0")
+    X0 = host_symmetric(X0, "X0")
     field = bind(DiagonalizingFlow() if flow is None else flow, X0, "X0")
-    settings = make_settings(
-        None,
-        ts=ts,
-        solver=solver,
-        rtol=rtol,
-        atol=atol,
-        tol=1e-8 if tol is None else tol,
-        max_steps=max_steps,
-        adjoint=adjoint,
-        eigenvectors=eigenvectors,
-        project=project,
-        progress=progress,
-    )
+    options["tol"] = _TOL if options.get("tol") is None else options.get("tol")
+    settings = make_settings(None, **options)
     sol = (_integrate_centred if flow is None else integrate)(field, X0, settings)
-    sol = changed(sol, ok=sol.code == int(Status.DIAGONAL))
+    sol = dataclasses.replace(sol, ok=sol.code == int(Status.DIAGONAL))
     try:
         return raise_if_failed(sol) if throw else sol
     except SolveError as error:

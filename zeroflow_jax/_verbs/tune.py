@@ -1,7 +1,8 @@
 """Tune D by gradient, so that a flow gets closer to the diagonal in a given time."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import equinox as eqx
 import jax
@@ -13,14 +14,16 @@ from tqdm import tqdm
 
 from .._algebra.matrices import Matrix, Scalar, centred, norm, symmetric_part
 from .._batch.schedule import Layout, lay_out, map_members
-from .._flows.base import Field, Flow, bind, changed
-from .._flows.target import as_target, check_size
+from .._flows.base import Flow, admit
+from .._flows.field import Field
+from .._flows.target import as_target, is_per_member
 from .._flows.zero import ZeroFlow
 from .._inputs import as_array, as_count, as_stack, as_symmetric
-from .._integrate.settings import DOPRI5, MAX_STEPS, RTOL, Settings, Solver, make_settings
+from .._integrate.options import StepOptions, takes_options
+from .._integrate.settings import Settings, make_settings
 from .._integrate.solution import Solution, SolveError
 from .._integrate.status import ADVICE, Status
-from .solve_batch import per_member, solve_member
+from .solve_batch import members_of, solve_member
 
 _ADAM = optax.adam(0.05)
 
@@ -65,8 +68,8 @@ def _score(
     field: Field, X0: Matrix, settings: Settings, loss: Callable | None, direction: Array
 ) -> tuple[Scalar, Array]:
     """One member's loss, infinite if its solve fails, and its status."""
-    flow = changed(field.flow, D=_on_sphere(direction, field.flow.D))  # pyright: ignore
-    sol = solve_member(changed(field, flow=flow), X0, settings)
+    aimed = eqx.tree_at(lambda field: field.flow.D, field, _on_sphere(direction, field.flow.D))  # pyright: ignore
+    sol = solve_member(aimed, X0, settings)
     # Below the tolerance d_off is noise, and its logarithm would drown the other members.
     value = jnp.log10(sol.d_off + settings.rtol) if loss is None else jnp.asarray(loss(sol))
     if value.shape != ():
@@ -109,10 +112,12 @@ def _update(
 
 
 def _first_target(flow: Flow, D0: Any, n: int) -> Array:
-    if not hasattr(flow, "D"):
+    admit(flow)
+    if "D" not in (field.name for field in dataclasses.fields(flow)):
         raise ValueError(f"{type(flow).__name__} has no D to tune. Use ZeroFlow().")
     D0 = flow.D if D0 is None else as_target(D0)  # pyright: ignore[reportAttributeAccessIssue]
-    check_size(D0, n, None, "X0")
+    if D0 is not None and is_per_member(D0, n):
+        raise ValueError(f"D has shape {D0.shape} but X0 is {n} × {n}. Give one D of that size.")
     D0 = jnp.arange(1.0, n + 1) if D0 is None else D0
     if norm(_centred(D0)) <= 1e-14 * norm(D0):
         raise ValueError(
@@ -122,6 +127,7 @@ def _first_target(flow: Flow, D0: Any, n: int) -> Array:
     return D0
 
 
+@takes_options(solver=None)
 def tune(
     X0: Any,
     t1: Any,
@@ -131,13 +137,8 @@ def tune(
     D0: Any = None,
     loss: Callable[[Solution], Scalar] | None = None,
     flow: Flow | None = None,
-    ts: Any = None,
-    solver: Solver = DOPRI5,
-    rtol: Any = RTOL,
-    atol: Any = None,
-    max_steps: int = MAX_STEPS,
     schedule: str = "auto",
-    progress: bool = False,
+    **options: Unpack[StepOptions],
 ) -> Tuning:
     """Find the D that brings X0 closest to diagonal at time t1.
 
@@ -162,12 +163,11 @@ def tune(
     steps, (count, n, _) = as_count(steps, "steps"), X0s.shape
     flow = ZeroFlow() if flow is None else flow
     D0 = _first_target(flow, D0, n)
-    field = bind(changed(flow, D=D0), X0s if X0.ndim == 3 else X0s[0], "X0")
-    settings = make_settings(
-        t1, ts=ts, solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, members=True
-    )
-    layout = lay_out(count, 100 * field.working_bytes(n), schedule, 1 if count == 1 else None)
-    family = _Family((field, X0s, settings, loss), per_member(field, X0s, settings), layout)
+    flow = eqx.tree_at(lambda flow: flow.D, flow, D0, is_leaf=lambda x: x is None)
+    progress = options.pop("progress")
+    problem, marks = members_of(flow, X0s, make_settings(t1, members=True, **options))
+    layout = lay_out(count, 100 * problem[0].working_bytes(n), schedule, 1 if count == 1 else None)
+    family = _Family((*problem, loss), marks, layout)
 
     best = direction = _unit(D0)
     state, losses, used = optimizer.init(direction), [], np.ones(count, dtype=bool)

@@ -1,0 +1,48 @@
+"""Solve for the q entries outside a nearly full pattern: `eigh`, then one q × q Cholesky.
+
+Let the first equation hold everywhere, as u / w + y = a − μ with a multiplier μ outside the
+pattern. In the eigenbasis that gives u and y entry by entry, with u = H (a − μ) + … for
+H = g w / (g + w). μ is what makes u vanish outside, and a full pattern needs none.
+"""
+
+import jax.numpy as jnp
+
+from .._algebra.matrices import Matrix, Scalar, or_else, symmetric_part
+from .._algebra.pattern import Pattern
+from .eigenbasis import Entries, InEigenbasis, eigenbasis, factor_entries, refined
+from .system import Rest, System, Triple
+
+# UᵀHU is singular where A + w m is. Refinement takes this shift, relative to H, out again.
+_SHIFT = 1e-13
+
+
+class _Complement(InEigenbasis):
+    w: Scalar
+    outside: Entries | None
+
+    def solve(self, a: Matrix, rest: Rest) -> Triple:
+        g, (b, c), outside = self.gaps**2, self.without_K(rest), self.outside
+        share = self.w / (self.w + g)
+        y = share * (symmetric_part(self.into(a)) - b / self.w)
+        u = symmetric_part(self.back(b + g * y))
+        if outside is None:
+            return u, y, c + self.gaps * y
+
+        def refine(state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix, tuple[Matrix, Matrix]]:
+            u, y = state
+            dy = share * symmetric_part(self.into(outside.solve(u)))
+            du = symmetric_part(self.back(g * dy))
+            return du, u - du, (u - du, y - dy)
+
+        u, y = refined(refine, (u, y))
+        return jnp.where(outside.mask, 0.0, u), y, c + self.gaps * y
+
+
+def complement(X: Matrix, pattern: Pattern, w: Scalar, many: bool = False, *, room: int) -> System:
+    """`room` is the most entries above the diagonal that may lie outside the pattern."""
+    Q, gaps = eigenbasis(X)
+    if room == 0:
+        return _Complement(Q, gaps, w, None)
+    H = gaps**2 * (w / (w + gaps**2))
+    shift = _SHIFT * or_else(H[0, -1], w)
+    return _Complement(Q, gaps, w, factor_entries(Q, H, shift, ~pattern.mask, room))

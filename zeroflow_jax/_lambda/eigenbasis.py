@@ -1,0 +1,107 @@
+"""What the two routes in X's eigenbasis share.
+
+With X = QΛQᵀ, A multiplies entry (a, b) of QᵀYQ by g = (λa − λb)². What is left is one unknown for
+each of a few chosen entries, and a matrix UᵀCU among them; see `schur.py`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jaxtyping import Array, Bool
+
+from .._algebra.matrices import Matrix, Scalar, symmetric_part, take
+from .schur import schur_matrix
+from .system import Rest, System
+
+# Each pass gains about five digits, so a correction below _SETTLED leaves only rounding. Nearly
+# singular systems take every pass.
+_SETTLED = 1e-8
+_PASSES = 6
+
+
+class Entries(NamedTuple):
+    """The factored equations m(Q (C ∘ QᵀYQ) Qᵀ) + shift Y = m R, for a symmetric Y in `mask`."""
+
+    mask: Array
+    flat: Array  # each unknown's index in the flattened matrix
+    slots: Array  # each entry's unknown
+    identity: Array  # zero for padding
+    factor: Array
+
+    def solve(self, R: Matrix) -> Matrix:
+        r = jnp.where(self.identity > 0, take(R.reshape(-1), self.flat), 0.0)
+        coefficients = self.identity * jax.scipy.linalg.cho_solve((self.factor, True), r)
+        return jnp.where(self.mask, take(coefficients, self.slots), 0.0)
+
+
+def _number(mask: Array, p: int) -> tuple[Array, Array]:
+    """Each unknown's flat index in the matrix (n² for padding), and each entry's unknown."""
+    # XLA takes seconds to fold a running sum over a constant mask.
+    upper = jnp.triu(jax.lax.optimization_barrier(mask))
+    counts = jnp.cumsum(upper, axis=1, dtype=jnp.int32)
+    slots = counts + (jnp.cumsum(counts[:, -1], dtype=jnp.int32) - counts[:, -1] - 1)[:, None]
+    flat = jnp.full(p, mask.size, dtype=jnp.int32)
+    flat = flat.at[jnp.where(upper, slots, p).ravel()].set(
+        jax.lax.iota("int32", mask.size), mode="drop"
+    )
+    return flat, jnp.clip(jnp.where(upper, slots, slots.T), 0, p - 1)
+
+
+def factor_entries(
+    Q: Matrix, C: Matrix, shift: Scalar, mask: Bool[Array, "n n"], capacity: int
+) -> Entries:
+    n = len(Q)
+    flat, slots = _number(mask, capacity)
+    used = flat < n * n
+    heads, tails = (jnp.where(used, k, n) for k in jnp.divmod(flat, n))
+    # The unknowns are coefficients of the matrices e_i e_jᵀ + e_j e_iᵀ, in half the Frobenius
+    # inner product, which makes the identity 2 on the diagonal entries and 1 elsewhere.
+    identity = jnp.where(heads == tails, 2.0, 1.0)
+    S = jnp.where(used[:, None] & used[None], schur_matrix(Q, C, heads, tails), 0.0)
+    factor = jax.lax.linalg.cholesky((S + jnp.diag(identity * shift)).T, symmetrize_input=False)
+    return Entries(mask, jnp.where(used, flat, 0), slots, jnp.where(used, identity, 0.0), factor)
+
+
+def eigenbasis(X: Matrix) -> tuple[Matrix, Matrix]:
+    """Q, and the gaps λb − λa."""
+    Q, eigenvalues = jax.lax.linalg.eigh(X, symmetrize_input=False)
+    return Q, eigenvalues[None] - eigenvalues[:, None]
+
+
+def eigenvalues_of(X: Matrix) -> Array:
+    """Beside `eigenbasis(X)` this is free, since XLA merges the two."""
+    return jax.lax.linalg.eigh(X, symmetrize_input=False)[1]
+
+
+class InEigenbasis(System):
+    Q: Matrix
+    gaps: Matrix
+
+    def into(self, Y: Matrix) -> Matrix:
+        return self.Q.T @ Y @ self.Q
+
+    def back(self, Y: Matrix) -> Matrix:
+        return self.Q @ Y @ self.Q.T
+
+    def without_K(self, rest: Rest) -> tuple[Matrix, Matrix]:
+        """(b, c) for the equations u = b + g y and K = c + gaps y."""
+        if rest is None:
+            return jnp.zeros_like(self.Q), jnp.zeros_like(self.Q)
+        b, c = rest
+        return symmetric_part(b + self.gaps * c), c
+
+
+def refined(refine: Callable[[Any], tuple[Matrix, Matrix, Any]], state: Any) -> Any:
+    """The last state of `refine`, which returns a correction, what it corrected, and a state."""
+
+    def unsettled(carry: tuple) -> Array:
+        return (carry[0] < _PASSES) & carry[1]
+
+    def one_pass(carry: tuple) -> tuple:
+        change, total, state = refine(carry[2])
+        return carry[0] + 1, jnp.sum(change * change) > _SETTLED**2 * jnp.sum(total * total), state
+
+    return jax.lax.while_loop(unsettled, one_pass, (0, True, state))[2]

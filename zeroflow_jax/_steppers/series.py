@@ -1,0 +1,170 @@
+"""The Taylor series of a flow's path: X(t + σ s) = Σ X_k sᵏ.
+
+Where the flow keeps zeros, its λ-system is polynomial in X. So every order solves the system of
+order 0, and one factorisation serves them all:
+
+    (u_k, y_k, K_k)  solves it for  a = m v_k − Σ (1/w)_{k−j} u_j,
+                                    b = Σ [K_j, X_{k−j}],
+                                    c = Σ [y_j, X_{k−j}],     with sums over j < k,
+
+and X_{k+1} = 2σ u_k / (k + 1). Other flows need only the sum for b, with the generator's K.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._algebra.matrices import Matrix, Scalar, centred, pack, packed_size, symmetric_part, unpack
+from .._algebra.pattern import Pattern
+from .._flows.field import Field
+from .._flows.masked import MaskedField
+from .._lambda.choice import on_route
+from .._lambda.system import Route, System, Triple, linear_solve
+from .recurrence import Recurrence, cauchy, get, put, recur, window
+from .tape import Tape, record
+
+# The coefficients of orders 1, 2, … of the packed X, and of Q if it is carried.
+Coefficients = tuple[Float[Array, "p N"], Float[Array, "p n n"] | None]
+
+
+class _Stacks(NamedTuple):
+    X: Float[Array, "p+1 n n"]  # centred, and in the working basis
+    G: Float[Array, "m p n"]  # K_k, and below it y_k if there is one
+    rates: Float[Array, "p N"]  # the coefficients of X', packed and in the plain basis
+    tape: list[Array]
+    inverse: Float[Array, " p"] | None  # those of 1/w, unless w is constant
+
+
+class _Path(Recurrence):
+    scale: Scalar
+    values: list[Array]
+    tape: Tape = eqx.field(static=True)
+
+    def start(self, X: Matrix, blocks: int) -> _Stacks:
+        n, p = len(X), self.length
+        return _Stacks(
+            jnp.zeros((p + 1, n, n)).at[0].set(X),
+            jnp.zeros((blocks * n, p, n)),
+            jnp.zeros((p, packed_size(n))),
+            self.tape.stacks(self.values, p),
+            None,
+        )
+
+    def replay(self, stacks: _Stacks, k: Array) -> tuple[list[Array], list[Array]]:
+        last = jnp.maximum(k - 1, 0)
+        X = unpack(get(stacks.rates, last)) * (self.scale / (last + 1))
+        return self.tape.advance(self.values, stacks.tape, X, k, self.length)
+
+    def grown(self, stacks: _Stacks, k: Array, rate: Matrix, working: Matrix) -> _Stacks:
+        X = put(stacks.X, k + 1, working * (self.scale / (k + 1)))
+        return stacks._replace(X=X, rates=put(stacks.rates, k, pack(rate)))
+
+
+class _Generated(_Path):
+    """The tape gives K."""
+
+    pattern: Pattern | None
+
+    def right_side(self, stacks: _Stacks, k: Array, loops: bool) -> tuple[Matrix, tuple]:
+        (K,), tape = self.replay(stacks, k)
+        G = put(stacks.G, k, K, 1)
+        P = cauchy(G, stacks.X, k, loops)
+        return P + P.T if self.pattern is None else self.pattern(P + P.T), (G, tape)
+
+    def store(self, stacks: _Stacks, k: Array, answer: Matrix, extra: tuple) -> _Stacks:
+        return self.grown(stacks, k, answer, answer)._replace(G=extra[0], tape=extra[1])
+
+
+class _Masked(_Path):
+    """The tape gives 1/w and v."""
+
+    system: System
+    X: Matrix
+    pattern: Pattern
+
+    def right_side(self, stacks: _Stacks, k: Array, loops: bool) -> tuple[Triple, tuple]:
+        (inverse, v), tape = self.replay(stacks, k)
+        if stacks.inverse is None:
+            # Zero when the series is formed, but not its derivative in w.
+            inverses, known = None, 0.0 if loops else self._inverse * get(stacks.rates, k)
+        else:
+            inverses = put(stacks.inverse, k, inverse)
+            known = window(inverses, k, self.length) @ stacks.rates
+        a = self.pattern(v if isinstance(known, float) else v - unpack(known) / 2)
+        P, R = jnp.split(cauchy(stacks.G, stacks.X, k, loops), 2)
+        return (a, P + P.T, R - R.T), (tape, inverses)
+
+    @property
+    def _inverse(self) -> Scalar:
+        return self.values[self.tape.outputs[0]]
+
+    def solve(self, right: Triple, k: Array) -> Triple:
+        return self.system.solve(right[0], right[1:])
+
+    def solve_linearly(self, right: Triple) -> Triple:
+        return linear_solve(self.system, self.X, self.pattern, 1 / self._inverse, right)
+
+    def store(self, stacks: _Stacks, k: Array, answer: Triple, extra: tuple) -> _Stacks:
+        u, y, K = answer
+        G = put(stacks.G, k, jnp.concatenate([K, y]), 1)
+        stacks = self.grown(stacks, k, 2 * u, 2 * symmetric_part(self.system.into(u)))
+        return stacks._replace(G=G, tape=extra[0], inverse=extra[1])
+
+
+class _Turned(Recurrence):
+    """Q' = K Q, with σ K given."""
+
+    K: Float[Array, "n p n"]
+
+    def right_side(self, stacks: Array, k: Array, loops: bool) -> tuple[Matrix, None]:
+        return cauchy(self.K, stacks, k, loops) / (k + 1), None
+
+    def store(self, stacks: Array, k: Array, answer: Matrix, extra: None) -> Array:
+        return put(stacks, k + 1, answer)
+
+
+def _turned(K: Float[Array, "n p n"], Q: Matrix, order: Array) -> Float[Array, "p n n"]:
+    n, p, _ = K.shape
+    return recur(_Turned(p, K), jnp.zeros((p + 1, n, n)).at[0].set(Q), order)[1:]
+
+
+def record_field(field: Field, X: Matrix) -> tuple[Tape, list[Array]]:
+    """Raises `NoSeries` if the field has none."""
+    if not isinstance(field, MaskedField):
+        return record(field.generator, X)
+
+    def terms(X: Matrix) -> tuple[Scalar, Matrix]:
+        w, v = field.terms(X)
+        return 1 / w, v
+
+    return record(terms, X)
+
+
+def expand(
+    field: Field, X: Matrix, Q: Matrix | None, scale: Scalar, order: Array, length: int
+) -> Coefficients:
+    """The series at (X, Q) for σ = `scale`. Rows from `order` to `length` are zero."""
+    tape, values = record_field(field, X)
+    X, steps = centred(X), scale / np.arange(1.0, length + 1)[:, None]
+    if not isinstance(field, MaskedField):
+        path = _Generated(length, scale, values, tape, field.pattern)
+        stacks = recur(path, path.start(X, 1), order)
+        return steps * stacks.rates, None if Q is None else _turned(scale * stacks.G, Q, order)
+
+    def on(route: Route, pattern: Pattern) -> Coefficients:
+        fixed: Any = jax.lax.stop_gradient((X, 1 / values[tape.outputs[0]]))
+        system = route(fixed[0], pattern, fixed[1], True)
+        working = symmetric_part(system.into(X))
+        path = _Masked(length, scale, values, tape, system, working, pattern)
+        inverse = jnp.zeros(length) if tape.outputs[0] in tape.moving else None
+        stacks = recur(path, path.start(working, 2)._replace(inverse=inverse), order)
+        if Q is None:
+            return steps * stacks.rates, None
+        Qs = _turned(2 * scale * stacks.G[: len(X)], system.into(Q), order)
+        return steps * stacks.rates, jax.vmap(system.back)(Qs)
+
+    return on_route(field.plan, field.pattern, on)
