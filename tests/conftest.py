@@ -1,8 +1,26 @@
+import atexit
+import importlib.metadata
 import os
+import shutil
+import tempfile
 
 os.environ["MPLBACKEND"] = "agg"
 # Test workers already fill the cores, and BLAS threads would only spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# Compiling is most of the suite's time, and these tiny problems do not repay its optimisation.
+# XLA aborts on a flag that it does not know, so the second is set only where it is known.
+flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+
+# Workers, notebooks and subprocesses inherit one cache, so each program is compiled once a run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="zeroflow-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**32)  # a bounded cache takes a lock
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
