@@ -16,6 +16,8 @@ DATA = Path(__file__).parent / "data" / "released"
 RELEASED = json.loads((DATA / "interface.json").read_text())
 # Defaults that were changed on purpose.
 NEW_DEFAULTS = {"diagonalize solver", "tune solver", "tune optimizer", "run --solver"}
+# A run to rest now ends where d_off = 1e-6, and not at the end of the step that crosses it.
+LAST_STEP = {"batch X": (0, 3e-6), "batch t": (0.1, 0), "batch d_off": (0, 1e-6)}
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +83,8 @@ def test_saved_runs_open_whole_and_are_reproduced(name):
         assert len(fields) == {"single": 13, "batch": 10}[name]
         for field in fields:
             assert_array_equal(getattr(saved, field), plain[field], strict=True)
-            assert_allclose(getattr(fresh, field), plain[field], 1e-5, 1e-8, err_msg=field)
+            rtol, atol = LAST_STEP.get(f"{name} {field}", (1e-5, 1e-8))
+            assert_allclose(getattr(fresh, field), plain[field], rtol, atol, err_msg=field)
         assert all(words in saved.message for words in plain["status"].ravel())
     assert repr(saved).startswith("Solution")
 
@@ -103,3 +106,6 @@ def test_a_half_finished_sweep_opens_and_resumes(tmp_path):
     assert_released_rows(folder, 12)
     for old in (DATA / "half_sweep").glob("*/*"):
         assert (folder / old.parent.name / old.name).read_bytes() == old.read_bytes()
+    assert zf.sweep(folder, **record.SWEEP | {"count": 16}).settings["solver"] == "dopri5"
+    assert_released_rows(folder, 16)
+    assert json.loads((folder / "sweep.json").read_text())["version"] == 1

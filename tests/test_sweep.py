@@ -1,28 +1,28 @@
-import json
-import signal
-import socket
-import subprocess
-import sys
-import time
+"""The built-in sweep and its folder."""
 
+import json
+import shutil
+
+import diffrax
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import zeroflow_jax as zf
+from zeroflow_jax._cli import execute
+from zeroflow_jax._sweeps.shares import owners
 
-SETTINGS = {"n": 4, "density": 0.5, "count": 150, "seed": 7}
-
-
-def start(folder, *flags):
-    given = [f"--{name}={value}" for name, value in SETTINGS.items()]
-    command = [sys.executable, "-m", "zeroflow_jax", "sweep", *given, "--out", folder, *flags]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+# With so few steps, some members are left undecided.
+SETTINGS = {"n": 4, "density": 0.5, "count": 150, "seed": 7, "max_steps": 16}
 
 
 def rows(folder):
     return (folder / "rows.csv").read_text()
+
+
+def files(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.fixture(scope="module")
@@ -34,65 +34,94 @@ def whole(tmp_path_factory):
 
 def test_rows_are_the_members_solved_alone(whole):
     table, summary = pd.read_csv(whole / "rows.csv"), zf.load_sweep(whole)
-    assert table["index"].tolist() == list(range(150))
-    assert summary.counts == {"diagonal": 150, "at_rest": 0, "undecided": 0, "failed": 0}
+    assert table["index"].tolist() == list(range(150)) and summary.missing == ()
+    assert {k: v for k, v in summary.counts.items() if v} == dict(table.outcome.value_counts())
     assert 0 < summary.sorted == table["sorted"].sum() < 150
     key = jax.random.key(7)
     X0s = zf.random.matrix(key, zf.random.pattern(key, 4, 0.5, count=150))
-    for k in (0, 1, 2, 149):
-        sol, row = zf.solve(zf.ZeroFlow(), X0s[k], None, rtol=1e-8), table.iloc[k]
+    options = {"rtol": 1e-8, "max_steps": SETTINGS["max_steps"]}
+    assert summary.settings["solver"] == "taylor"
+    for k in (0, 1, 2, 10, 149):
+        sol = zf.solve(zf.ZeroFlow(), X0s[k], solver=zf.Taylor(), throw=False, **options)
+        row = table.iloc[k]
         assert (row.steps, row.edges) == (sol.num_steps, np.count_nonzero(np.triu(X0s[k], 1)))
-        assert row.t == pytest.approx(float(sol.t), rel=1e-5)
-        assert row["sorted"] == (np.diff(np.diag(sol.X)) >= 0).all()
+        assert row.t == pytest.approx(float(sol.t), rel=1e-5) and row.status == str(sol.status)
+        assert row["sorted"] == (row.outcome == "diagonal" and (np.diff(np.diag(sol.X)) >= 0).all())
 
 
-def test_killed_and_resumed_with_another_chunk_size(whole, tmp_path):
-    with start(tmp_path, "--chunk-size=1") as process:
-        deadline = time.monotonic() + 200
-        while len(list(tmp_path.glob("chunks/*.csv"))) < 3 and time.monotonic() < deadline:
-            time.sleep(0.005)
-        process.send_signal(signal.SIGKILL)
-    assert 3 <= len(zf.load_sweep(tmp_path).t) < 150
-    first = min(tmp_path.glob("chunks/*.csv"))
-    written = first.stat().st_mtime_ns
-    zf.sweep(tmp_path, **SETTINGS, chunk_size=37)
-    assert rows(tmp_path) == rows(whole) and first.stat().st_mtime_ns == written
+def test_members_that_do_not_end_diagonal_are_kept(whole):
+    table = pd.read_csv(whole / "rows.csv")
+    undecided = table[table.outcome == "undecided"]
+    assert 0 < len(undecided) == zf.load_sweep(whole).counts["undecided"] < 150
+    assert {int(path.stem) for path in whole.glob("kept/*")} == set(undecided["index"])
+    sol = zf.load_solution(whole / "kept" / f"{undecided['index'].iloc[0]}.npz")
+    assert sol.status is zf.Status.OUT_OF_STEPS
+    assert sol.d_off == pytest.approx(undecided.d_off.iloc[0])
 
 
-def test_two_distributed_processes_with_two_devices_each(whole, tmp_path, monkeypatch):
-    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    flags = [f"--coordinator={address}", "--num-processes=2", "--chunk-size=40"]
-    processes = [start(tmp_path, *flags, f"--process-id={k}") for k in range(2)]
-    try:
-        leader, follower = (process.communicate(timeout=300)[0] for process in processes)
-    finally:
-        for process in processes:
-            process.kill()
-    assert [process.returncode for process in processes] == [0, 0]
-    assert "sorted limits" in leader and "sorted limits" not in follower
+def test_the_built_in_problem_is_one_that_a_user_could_write(whole, tmp_path):
+    def problem(key):
+        return zf.ZeroFlow(), zf.random.matrix(key, zf.random.pattern(key, 4, 0.5))
+
+    zf.sweep(tmp_path, problem=problem, count=150, seed=7, max_steps=16, chunk_size=41)
     assert rows(tmp_path) == rows(whole)
 
 
-def test_members_that_do_not_end_diagonal_are_kept(tmp_path):
-    summary = zf.sweep(tmp_path, **SETTINGS | {"count": 20}, max_steps=60)
-    table = pd.read_csv(tmp_path / "rows.csv")
-    undecided = table[table.outcome == "undecided"]
-    assert 0 < len(undecided) == summary.counts["undecided"] < 20
-    assert {int(path.stem) for path in tmp_path.glob("kept/*")} == set(undecided["index"])
-    sol = zf.load_solution(tmp_path / "kept" / f"{undecided['index'].iloc[0]}.npz")
-    assert sol.status is zf.Status.OUT_OF_STEPS and sol.d_off == pytest.approx(
-        undecided.d_off.iloc[0]
-    )
+def test_a_larger_count_extends_and_a_smaller_one_summarises(whole, tmp_path):
+    first = zf.sweep(tmp_path, **SETTINGS | {"count": 20}, chunk_size=7)
+    chunks = files(tmp_path / "chunks")
+    part = zf.sweep(tmp_path, **SETTINGS, share=(1, 2))
+    assert part.missing and not (tmp_path / "rows.csv").exists()
+    assert zf.load_sweep(tmp_path).missing == part.missing
+    assert repr(zf.sweep(tmp_path, **SETTINGS | {"count": 20})) == repr(first)
+    assert zf.load_sweep(tmp_path).settings["count"] == 150
+    assert not (tmp_path / "rows.csv").exists()
+    zf.sweep(tmp_path, **part.settings, share=(0, 2))
+    assert rows(tmp_path) == rows(whole) and chunks.items() <= files(tmp_path).items()
+
+
+def test_the_summary_names_what_is_missing(whole, tmp_path, capsys):
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in SETTINGS.items()]
+    command = ["sweep", *flags, f"--out={tmp_path}", "--num-processes=3"]
+    assert execute([*command, "--process-id=1"]) == 0
+    printed, summary = capsys.readouterr().out, zf.load_sweep(tmp_path)
+    done = pd.concat(map(pd.read_csv, tmp_path.glob("chunks/*")))["index"]
+    assert {k for gap in summary.missing for k in gap} == set(range(150)) - set(done)
+    assert f"{150 - len(done)} missing: 0-3, 8-15," in printed and "--process-id 0,2;" in printed
+    assert "missing" in zf.plot.sweep(summary).get_title()
+    # With a coordinator, process 0 ends with the whole sweep, though process 2 never starts.
+    assert execute([*command, "--coordinator=127.0.0.1:1234", "--process-id=1"]) == 0
+    assert capsys.readouterr().out == ""
+    assert execute([*command, "--coordinator=127.0.0.1:1234", "--process-id=0"]) == 0
+    assert "sorted limits" in capsys.readouterr().out and rows(tmp_path) == rows(whole)
+
+
+def test_shares_are_even_and_so_are_those_of_an_extension():
+    for count, shares in np.random.default_rng(0).integers(1, (20_000, 200), (200, 2)):
+        owner = owners(np.arange(count), count, shares)
+        sizes = np.bincount(owner, minlength=shares)
+        assert len(sizes) == shares and np.ptp(sizes) <= 1
+        if count > 100 * shares:
+            assert np.bincount(owner[count // 2 :], minlength=shares).min() > 0.4 * count / shares
+    assert owners(np.arange(3), 3, 3).tolist() == [0, 1, 2]
 
 
 def test_refusals_leave_the_folder_alone(whole, tmp_path):
-    before = rows(whole)
-    with pytest.raises(ValueError, match="seed = 7, not 8"):
-        zf.sweep(whole, **SETTINGS | {"seed": 8})
-    assert rows(whole) == before
-    for fault in ({"density": 2}, {"count": 0}, {"seed": -1}, {"rtol": 0}, {"n": 2000}):
+    before = files(whole)
+    for change, words in [
+        ({"seed": 8, "count": 200}, "seed = 7, not 8"),
+        ({"t1": 1}, "t1 = None, not 1.0"),
+        ({"solver": diffrax.Dopri5()}, "solver = taylor, not dopri5"),
+        ({"solver": zf.Taylor(12)}, r"not Taylor\(order=12\)"),
+        ({"solver": diffrax.Bosh3()}, "not Bosh3"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            zf.sweep(whole, **SETTINGS | change)
+    assert files(whole) == before
+    faults = [{"density": 2}, {"count": 0}, {"seed": -1}, {"rtol": 0}, {"n": 700}, {"n": None}]
+    faults += [{"t1": -1}, {"t1": [1, 2]}, {"solver": "rk4"}, {"solver": diffrax.Dopri5}]
+    faults += [{"share": (2, 2)}, {"share": 1}, {"chunk_size": 0}, {"problem": print}]
+    for fault in faults:
         with pytest.raises(ValueError):
             zf.sweep(tmp_path, **SETTINGS | fault)
     assert not list(tmp_path.iterdir())
@@ -101,22 +130,25 @@ def test_refusals_leave_the_folder_alone(whole, tmp_path):
         zf.sweep(tmp_path, **SETTINGS)
 
 
+def test_a_damaged_or_newer_folder_is_named(whole, tmp_path):
+    folder = shutil.copytree(whole, tmp_path / "copy")
+    chunk, header = min(folder.glob("chunks/*")), json.loads((folder / "sweep.json").read_text())
+    chunk.write_text(chunk.read_text()[:-2])
+    with pytest.raises(ValueError, match=f"{chunk.name} is damaged"):
+        zf.load_sweep(folder)
+    (folder / "sweep.json").write_text(json.dumps(header | {"version": 3}))
+    with pytest.raises(ValueError, match="Upgrade"):
+        zf.load_sweep(folder)
+
+
 def test_format_version_1(tmp_path):
     (tmp_path / "chunks").mkdir()
     header = {"format": "zeroflow_jax.sweep", "version": 1, "settings": SETTINGS}
     (tmp_path / "sweep.json").write_text(json.dumps(header))
-    chunk = tmp_path / "chunks" / "0000000000-0000000002.csv"
-    text = "index,outcome,status,sorted,edges,t,steps,d_off,d_ev\n"
-    text += (
+    (tmp_path / "chunks" / "0000000000-0000000002.csv").write_text(
+        "index,outcome,status,sorted,edges,t,steps,d_off,d_ev\n"
         "0,diagonal,diagonal,True,3,1.5,10,1e-7,1e-9\n1,failed,non-finite,False,3,2.5,20,1.0,nan\n"
     )
-    chunk.write_text(text)
     summary = zf.load_sweep(tmp_path)
     assert (summary.counts["failed"], summary.sorted, summary.t.tolist()) == (1, 1, [1.5, 2.5])
-    assert "unfinished" in repr(summary)
-    chunk.write_text(text[:-2])
-    with pytest.raises(ValueError, match="damaged"):
-        zf.load_sweep(tmp_path)
-    (tmp_path / "sweep.json").write_text(json.dumps(header | {"version": 2}))
-    with pytest.raises(ValueError, match="Upgrade"):
-        zf.load_sweep(tmp_path)
+    assert "unfinished: 2 members are done, and 148 missing: 2-149" in repr(summary)

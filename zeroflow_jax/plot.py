@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._integrate.solution import Solution
-from ._verbs.sweep import Sweep
+from ._sweeps.rows import Sweep
 from ._verbs.tune import Tuning
 
 if TYPE_CHECKING:
@@ -112,14 +112,21 @@ def tuning(result: Tuning, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def sweep(result: Sweep, *, ax: "Axes | None" = None) -> "Axes":
-    """A histogram of the times at which a sweep's members stopped, headed by their outcomes."""
+    """A histogram of a sweep's stopping times, or of d_off at its t1, headed by the outcomes."""
     (ax,) = _axes(ax)
-    times = result.t[result.t > 0]
-    if len(times):
-        ax.hist(times, np.geomspace(times.min() / 1.1, times.max() * 1.1, 50).tolist(), log=True)
+    settings = result.settings
+    values, label = result.t, "stopping time"
+    if "t1" in settings:
+        values = result.d_off[np.isclose(result.t, settings["t1"], atol=0)]
+        label = rf"$d_\mathrm{{off}}$ at t = {settings['t1']:g}"
+    if len(values := values[values > 0]):
+        ax.hist(values, np.geomspace(values.min() / 1.1, values.max() * 1.1, 50).tolist(), log=True)
         ax.set_xscale("log")
-    counts = ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in result.counts.items())
-    settings = f"n = {result.settings['n']}, density {result.settings['density']:.3g}"
-    ax.set(xlabel="stopping time", ylabel="members")
-    ax.set_title(f"{settings}, {result.sorted} sorted limits\n{counts}", fontsize="medium")
+    counts = [f"{count} {name.replace('_', ' ')}" for name, count in result.counts.items()]
+    if result.missing:
+        counts.append(f"{sum(map(len, result.missing))} missing")
+    problem = settings.get("problem") or f"n = {settings['n']}, density {settings['density']:.3g}"
+    ax.set(xlabel=label, ylabel="members")
+    title = f"{problem}, {result.sorted} sorted limits\n{', '.join(counts)}"
+    ax.set_title(title, fontsize="medium", wrap=True)
     return ax

@@ -1,1 +1,1 @@
-"""The parts of a sweep: its members, and the folder that holds them."""
+"""The parts of a sweep: its members, their shares, and the folder that holds their rows."""

@@ -1,100 +1,141 @@
-"""A sweep's folder. Its format is set out in docs/formats.md."""
+"""A sweep's folder. Its format is set out in docs/sweeps.md."""
 
 import csv
-import io
+import itertools
 import json
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from .._files.atomic import atomic
 from .._files.saved import save_solution
 from .._integrate.solution import Solution
-from .._integrate.status import Status
+from .fingerprint import Fingerprint, first_difference
+from .rows import COLUMNS, KEPT, rows_of
 
 FORMAT = "zeroflow_jax.sweep"
-VERSION = 1
-COLUMNS = ("index", "outcome", "status", "sorted", "edges", "t", "steps", "d_off", "d_ev")
-OUTCOMES = ("diagonal", "at_rest", "undecided", "failed")
-_OUTCOME = {
-    Status.DIAGONAL: "diagonal",
-    Status.AT_REST: "at_rest",
-    Status.OUT_OF_STEPS: "undecided",
-}
+VERSION = 2
 
 
-def read_settings(folder: Path) -> dict[str, Any]:
+def _read_header(folder: Path) -> dict[str, Any]:
     path = folder / "sweep.json"
     try:
-        stored = json.loads(path.read_text(encoding="utf-8"))
-        kind, version, settings = stored["format"], int(stored["version"]), dict(stored["settings"])
+        header = json.loads(path.read_text(encoding="utf-8"))
+        kind, version = header["format"], int(header["version"])
+        readable = kind == FORMAT and version <= VERSION
+        if readable:
+            # Two processes may have raised the count at once, the lesser of them last.
+            stops = (stop for _, stop, _ in _chunks(folder))
+            header["settings"]["count"] = max([int(header["settings"]["count"]), *stops])
     except FileNotFoundError:
         raise ValueError(f"{folder} holds no sweep: it has no sweep.json.") from None
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path} is damaged, or is not a sweep's. Use another folder.") from None
-    if kind != FORMAT or version > VERSION:
+    if not readable:
         raise ValueError(
             f"{path} has format {kind} {version}, and this release reads {FORMAT} up to version "
             f"{VERSION}. Upgrade zeroflow_jax."
         )
+    return header
+
+
+def _write_header(folder: Path, header: dict[str, Any], *, overwrite: bool) -> None:
+    with atomic(folder / "sweep.json", overwrite=overwrite) as file:
+        file.write(json.dumps(header, indent=2).encode() + b"\n")
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    settings = _read_header(folder)["settings"]
+    settings.setdefault("solver", "dopri5")  # version 1 had no other
     return settings
 
 
-def claim(folder: Path, settings: dict[str, Any]) -> None:
-    """Make the folder this sweep's, or check that it already is."""
+def claim(folder: Path, settings: dict[str, Any], fingerprint: Fingerprint) -> int:
+    """Make the folder this sweep's, or check that it already is, and return its version.
+
+    A larger count extends the sweep.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     ours = [name for name in ("rows.csv", "chunks", "kept") if (folder / name).exists()]
+    marks = {"fingerprint": fingerprint} if fingerprint else {}
     if not (folder / "sweep.json").exists():
         if ours:
             raise ValueError(f"{folder} has a {ours[0]} that is no sweep's. Use another folder.")
-        with atomic(folder / "sweep.json", overwrite=False) as file:
-            header = {"format": FORMAT, "version": VERSION, "settings": settings}
-            file.write(json.dumps(header, indent=2).encode() + b"\n")
-    stored = read_settings(folder)
-    if stored != settings:
-        changes = (
-            f"{k} = {stored.get(k)}, not {v}" for k, v in settings.items() if stored.get(k) != v
-        )
+        header = {"format": FORMAT, "version": VERSION, "settings": settings, **marks}
+        _write_header(folder, header, overwrite=False)
+
+    header, stored = _read_header(folder), read_settings(folder)
+    # A problem may be renamed. Its fingerprint says whether it is the same.
+    free = ("count", "problem") if "problem" in stored and "problem" in settings else ("count",)
+    changes = [
+        f"{name} = {stored.get(name)}, not {settings.get(name)}"
+        for name in stored | settings
+        if name not in free and stored.get(name) != settings.get(name)
+    ]
+    if changes:
         raise ValueError(
             f"{folder} holds a sweep with other settings ({'; '.join(changes)}). Repeat its "
             "settings to resume it, or use another folder."
         )
+    if change := first_difference(fingerprint, header.get("fingerprint", [])):
+        raise ValueError(
+            f"{folder} holds a sweep of another problem: {change} than {stored['problem']} gave "
+            "it then. Pass that problem as it was to resume it, or use another folder."
+        )
+    if settings["count"] > stored["count"]:
+        (folder / "rows.csv").unlink(missing_ok=True)  # it would pass for the whole sweep
+        header["settings"]["count"] = settings["count"]
+        _write_header(folder, header | marks, overwrite=True)
     for name in ("chunks", "kept"):
         (folder / name).mkdir(exist_ok=True)
+    return int(header["version"])
 
 
 def _chunks(folder: Path) -> list[tuple[int, int, Path]]:
-    paths = (folder / "chunks").glob("[0-9]*-[0-9]*.csv")
-    return sorted((int(p.stem.split("-")[0]), int(p.stem.split("-")[1]), p) for p in paths)
+    named = ((path.stem.split("-", 1), path) for path in (folder / "chunks").glob("*-*.csv"))
+    return sorted((int(a), int(b), path) for (a, b), path in named if a.isdigit() and b.isdigit())
 
 
-def finished(folder: Path, count: int) -> np.ndarray:
-    """For each member, whether its row is on disk."""
-    done = np.zeros(count, dtype=bool)
+def unfinished(folder: Path, indices: np.ndarray) -> np.ndarray:
+    """Those of the members whose rows are not on disk."""
+    done = np.zeros(indices.max(initial=0) + 1, dtype=bool)
     for start, stop, _ in _chunks(folder):
         done[start:stop] = True
-    return done
+    return indices[~done[indices]]
 
 
-def write_chunk(folder: Path, indices: range, sols: Solution) -> None:
-    """The rows go last, since they mark the members as done."""
-    sols, text = jax.device_get(sols), io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(COLUMNS)
-    for k, index in enumerate(indices):
-        sol = sols[k]
-        diagonal = sol.status == Status.DIAGONAL
-        if not diagonal:
-            save_solution(folder / "kept" / f"{index}.npz", sol)
-        ascending = bool(diagonal and np.all(np.diff(np.diagonal(sol.X)) >= 0))
-        head = (index, _OUTCOME.get(sol.status, "failed"), str(sol.status), ascending)
-        numbers = (sol.t, sol.num_steps, sol.d_off, sol.d_ev)
-        writer.writerow((*head, np.count_nonzero(np.triu(sol.X0, 1)), *(x.item() for x in numbers)))
-    with atomic(folder / "chunks" / f"{indices.start:010}-{indices.stop:010}.csv") as file:
-        file.write(text.getvalue().encode())
+def to_do(folder: Path, indices: np.ndarray, chunk_size: int) -> Iterator[np.ndarray]:
+    """The members in chunks, less those that other processes finish meanwhile."""
+    due = 0.0
+    while len(indices):
+        yield indices[:chunk_size]
+        indices = indices[chunk_size:]
+        if (now := time.monotonic()) >= due:
+            indices = unfinished(folder, indices)
+            due = now + 100 * (time.monotonic() - now)  # listing takes at most 1% of the time
+
+
+def _write_table(path: Path, rows: Iterable[Iterable[Any]]) -> None:
+    with atomic(path) as file:
+        for row in itertools.chain([COLUMNS], rows):
+            file.write(",".join(map(str, row)).encode() + b"\n")
+
+
+def write_chunk(folder: Path, solved: Iterable[tuple[np.ndarray, Solution]], rtol: float) -> None:
+    """Write groups of members and their runs. Rows go last, since they mark members as done."""
+    rows = []
+    for indices, sols in solved:
+        for k, row in enumerate(rows_of(indices, sols, rtol)):
+            rows.append(row)
+            if row[1] in KEPT:
+                save_solution(folder / "kept" / f"{row[0]}.npz", sols[k])
+    rows.sort()
+    for _, numbered in itertools.groupby(enumerate(rows), lambda pair: pair[1][0] - pair[0]):
+        run = [row for _, row in numbered]
+        _write_table(folder / "chunks" / f"{run[0][0]:010}-{run[-1][0] + 1:010}.csv", run)
 
 
 def read_rows(folder: Path) -> Iterator[list[str]]:
@@ -111,7 +152,6 @@ def read_rows(folder: Path) -> Iterator[list[str]]:
 
 
 def merge_rows(folder: Path) -> None:
-    with atomic(folder / "rows.csv") as file:
-        file.write(",".join(COLUMNS).encode() + b"\n")
-        for row in read_rows(folder):
-            file.write(",".join(row).encode() + b"\n")
+    """Write rows.csv, if every member is done."""
+    if not len(unfinished(folder, np.arange(read_settings(folder)["count"]))):
+        _write_table(folder / "rows.csv", read_rows(folder))

@@ -1,0 +1,203 @@
+"""Sweeps over a user's own problem."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from numpy.testing import assert_allclose
+
+import zeroflow_jax as zf
+from zeroflow_jax._cli import execute
+from zeroflow_jax._sweeps.members import Members
+
+SETTINGS = {"count": 12, "seed": 5, "t1": 1.0, "solver": "dopri5"}
+
+
+def generator(key):
+    return np.random.default_rng(jax.random.key_data(key).tolist())
+
+
+def symmetric(rng, n):
+    A = rng.normal(size=(n, n))
+    return A + A.T
+
+
+def member(problem, index):
+    return problem(jax.random.fold_in(jax.random.key(SETTINGS["seed"]), index))
+
+
+def table(folder):
+    return pd.read_csv(folder / "rows.csv")
+
+
+def bracket(key, pull=1.0, size=1.0):
+    rng = generator(key)
+    return zf.DoubleBracketFlow(pull * rng.normal(size=3)), size * symmetric(rng, 3)
+
+
+def mixed(key):
+    rng = generator(key)
+    return bracket(key) if rng.random() < 0.6 else (zf.TodaFlow(), symmetric(rng, 2))
+
+
+def test_members_differ_in_size_flow_and_target(tmp_path):
+    summary = zf.sweep(tmp_path / "a", problem=mixed, **SETTINGS)
+    # Three members with a D of length 3 each must not be read as one 3 × 3 matrix.
+    zf.sweep(tmp_path / "b", problem=mixed, **SETTINGS, chunk_size=3)
+    assert (tmp_path / "a" / "rows.csv").read_text() == (tmp_path / "b" / "rows.csv").read_text()
+    assert set(table(tmp_path / "a").edges) == {1, 3}
+    for index, d_off in enumerate(summary.d_off):
+        flow, X0 = member(mixed, index)
+
+        def field(X, flow=flow):
+            K = np.triu(X) - np.tril(X)
+            if isinstance(flow, zf.DoubleBracketFlow):
+                K = np.subtract.outer(np.asarray(flow.D), np.asarray(flow.D)) * X
+            return K @ X - X @ K
+
+        X = reference.integrate(field, X0, 1.0)
+        assert_allclose(d_off, np.linalg.norm(np.triu(X, 1)) / np.linalg.norm(np.triu(X0, 1)), 1e-4)
+
+
+def test_outcomes_at_an_end_time_and_invalid_members(tmp_path):
+    def problem(key):
+        flow, X0 = bracket(key, pull=20.0)
+        X0[0, 1] += generator(key).choice([0, 0, 0, 0, 1, np.nan])
+        return flow, X0
+
+    summary = zf.sweep(tmp_path, problem=problem, **SETTINGS | {"count": 30})
+    rows = table(tmp_path)
+    invalid = [k for k in range(30) if not np.array_equal(X0 := member(problem, k)[1], X0.T)]
+    expected = np.where(rows.d_off <= 1e-6, "diagonal", "end_time")
+    expected[invalid] = "failed"
+    assert rows.outcome.tolist() == expected.tolist() and len(set(expected)) == 3
+    assert summary.counts == {"at_rest": 0, "undecided": 0, **rows.outcome.value_counts()}
+    assert set(rows.status) == {"end time reached", "invalid input"}
+    assert sorted(int(path.stem) for path in tmp_path.glob("kept/*")) == invalid
+    kept = zf.load_solution(tmp_path / "kept" / f"{invalid[0]}.npz")
+    assert_allclose(kept.X0, member(problem, invalid[0])[1])
+    bars = zf.plot.sweep(summary).patches
+    assert sum(bar.get_height() for bar in bars) == 30 - len(invalid) and "d_off" in repr(summary)
+
+
+def test_a_problem_is_known_by_what_it_does(tmp_path):
+    def edited(**changes):
+        return lambda key: bracket(key, **changes)
+
+    def rarely_different(key):
+        return bracket(key, size=2.0 if generator(key).random() < 0.1 else 1.0)
+
+    zf.sweep(tmp_path, problem=edited(), **SETTINGS | {"count": 1})
+    zf.sweep(tmp_path, problem=functools.partial(bracket, pull=1), **SETTINGS | {"count": 70})
+    zf.sweep(tmp_path, problem=edited(size=1 + 1e-14), **SETTINGS)  # another machine's rounding
+    before = (tmp_path / "sweep.json").read_text()
+    for problem, words in [
+        (edited(size=1.0001), "member 0 has another start"),
+        (edited(pull=1.0001), "member 0 has another flow"),
+        (lambda key: (zf.WegnerFlow(), bracket(key)[1]), "member 0 has another flow"),
+        (rarely_different, "member [1-9].* has another start"),
+    ]:
+        with pytest.raises(ValueError, match=f"another problem: {words}"):
+            zf.sweep(tmp_path, problem=problem, **SETTINGS | {"count": 80})
+    with pytest.raises(ValueError, match="other settings"):
+        zf.sweep(tmp_path, n=3, density=1.0, **SETTINGS)
+    assert (tmp_path / "sweep.json").read_text() == before and len(table(tmp_path)) == 70
+
+
+def test_a_problem_that_raises_stops_the_sweep_until_it_is_mended(tmp_path):
+    def fragile(key):
+        if np.array_equal(bracket(key)[1], fatal):
+            raise OSError("the disk is away")
+        return bracket(key)
+
+    fatal, settings = member(bracket, 67)[1], SETTINGS | {"count": 70, "chunk_size": 30}
+    with pytest.raises(ValueError, match="member 67 .* OSError .*problems.py, line .* is away"):
+        zf.sweep(tmp_path, problem=fragile, **settings)
+    assert zf.load_sweep(tmp_path).missing == (range(60, 70),)
+    assert zf.sweep(tmp_path, problem=bracket, **settings).counts["failed"] == 0
+
+
+@pytest.mark.parametrize(
+    ("problem", "words"),
+    [
+        ("mine:draw", "must be a function"),
+        (lambda: None, "member 0 .* TypeError"),
+        (lambda key: bracket(key)[::-1], "returned ndarray, DoubleBracketFlow"),
+        (lambda key: bracket(key)[1], "a flow and a start"),
+        (lambda key: (zf.WegnerFlow(), np.ones((2, 3))), "Member 0: X0 must be a square"),
+        (lambda key: (bracket(key)[0], np.eye(4)), "Member 0: D has shape"),
+        (lambda key: (zf.WegnerFlow(), np.tri(3)), "all invalid.*not symmetric"),
+        (lambda key: (zf.WegnerFlow(), symmetric(np.random.default_rng(), 3)), "for one key"),
+    ],
+)
+def test_a_faulty_problem_is_refused_before_anything_is_written(problem, words, tmp_path):
+    with pytest.raises(ValueError, match=words):
+        zf.sweep(tmp_path, problem=problem, **SETTINGS)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [("mine.py:draw", "MODULE:FUNCTION"), ("absent:draw", "No module"), ("json:draw", "'draw'")],
+)
+def test_a_problem_that_cannot_be_imported(name, words, tmp_path, capsys, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)  # so that the path is put back afterwards
+    assert (
+        execute(["sweep", f"--problem={name}", "--count=1", "--seed=0", f"--out={tmp_path}"]) == 2
+    )
+    assert words in capsys.readouterr().err
+
+
+def groups(problem, count):
+    return list(Members(problem, SETTINGS["seed"]).groups(np.arange(count)))
+
+
+def test_members_that_alone_take_other_routes_are_solved_apart():
+    def problem(key):
+        n, bandwidth, size = cases[generator(key).integers(len(cases))]
+        return zf.ZeroFlow(), size * zf.random.matrix(key, zf.random.banded(n, bandwidth))
+
+    cases = [(4, 1, 1.0), (4, 1, 1e5), (30, 1, 1.0), (30, 6, 1.0)]
+    kinds = [
+        {cases[member(generator, k).integers(len(cases))] for k in group.indices}
+        for group in groups(problem, 24)
+    ]
+    assert sorted(kinds, key=min) == [{case} for case in cases]
+
+
+def pulled(D, X, rate):
+    return rate * (D - X)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda D, rate: lambda X: rate * (D - X),
+        lambda D, rate: lambda X, D=D, *, rate=rate: pulled(D, X, rate),
+        lambda D, rate: functools.partial(pulled, jnp.asarray(D), rate=rate),
+    ],
+    ids=["closure", "defaults", "partial"],
+)
+def test_a_new_function_for_each_member_needs_one_program(make):
+    def problem(key):
+        rng = generator(key)
+        return zf.QuasiProjectedFlow(make(symmetric(rng, 3), rng.random())), symmetric(rng, 3)
+
+    (group,) = groups(problem, 5)
+    last = jax.tree.map(lambda x: x[4] if isinstance(x, np.ndarray) else x, group.flows)
+    flow, X0 = member(problem, 4)
+    assert_allclose(last.v(group.X0s[4]), flow.v(X0))
+
+
+def test_functions_that_need_plain_values_keep_them_and_the_user_is_told_the_cost():
+    def problem(key):
+        d = generator(key).normal(size=3)
+        return zf.QuasiProjectedFlow(lambda X: np.diag(d) - X), np.ones((3, 3))
+
+    with pytest.warns(UserWarning, match="over 16 compiled programs"):
+        *_, last = groups(problem, 17)
+    assert_allclose(last.flows.v(np.eye(3)), member(problem, 16)[0].v(np.eye(3)))
