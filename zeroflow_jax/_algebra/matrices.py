@@ -10,6 +10,8 @@ from jaxtyping import Array, Float
 Matrix = Float[Array, "n n"]
 Scalar = Float[Array, ""]
 
+_TINY = 12
+
 
 def bracket(X: Matrix, Y: Matrix) -> Matrix:
     """The commutator [X, Y] = XY − YX."""
@@ -21,16 +23,21 @@ def double_bracket(Y: Matrix, X: Matrix) -> Matrix:
     return bracket(bracket(Y, X), X)
 
 
+def product(A: Matrix, B: Matrix) -> Matrix:
+    """A @ B. Written out, a tiny one costs less than the call to a library does."""
+    return jnp.sum(A[:, :, None] * B[None], axis=1) if len(A) <= _TINY else A @ B
+
+
 def tangent(K: Matrix, X: Matrix) -> Matrix:
     """The paper's l.X: [K, X] for skew K and symmetric X, symmetric to the last bit."""
-    product = K @ X
-    return product + product.T
+    P = product(K, X)
+    return P + P.T
 
 
 def tangent_adjoint(Y: Matrix, X: Matrix) -> Matrix:
     """The adjoint of l.X: [Y, X] for symmetric Y and X, skew to the last bit."""
-    product = Y @ X
-    return product - product.T
+    P = product(Y, X)
+    return P - P.T
 
 
 def symmetric_part(X: Matrix) -> Matrix:

@@ -1,5 +1,6 @@
 """A run's input, screened and scaled for the time loop."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -60,21 +61,20 @@ class Problem(eqx.Module):
 
 def _screen(settings: Settings) -> tuple[Array, Settings]:
     """Are traced settings valid? If not, replace them so that the run ends at once."""
-    t1, ts = settings.t1, settings.ts
-    valid = jnp.array(True)
-    for tolerance in (settings.rtol, settings.atol, settings.tol):
+    t1, ts, valid, replaced = settings.t1, settings.ts, jnp.array(True), {}
+    # Each tolerance is judged alone, so that under vmap it stays one number for all members.
+    tolerances = {"rtol": settings.rtol, "atol": settings.atol, "tol": settings.tol}
+    for name, tolerance in tolerances.items():
         if tolerance is not None:
-            valid &= jnp.isfinite(tolerance) & (tolerance > 0)
+            positive = jnp.isfinite(tolerance) & (tolerance > 0)
+            valid, replaced[name] = valid & positive, jnp.where(positive, tolerance, 0.5)
     if t1 is not None:
         valid &= jnp.isfinite(t1) & (t1 >= 0)
     if ts is not None:
         last = _FOREVER if t1 is None else t1 * (1 + 1e-14)
         valid &= (ts[0] >= 0) & jnp.all(jnp.diff(ts) >= 0) & (ts[-1] <= last)
-
-    def numbers(s: Settings) -> list[Array]:
-        return [x for x in (s.t1, s.ts, s.rtol, s.atol, s.tol) if x is not None]
-
-    return valid, eqx.tree_at(numbers, settings, replace_fn=lambda x: jnp.where(valid, x, 0.5))
+    t1, ts = jax.tree.map(lambda x: jnp.where(valid, x, 0.5), (t1, ts))
+    return valid, dataclasses.replace(settings, t1=t1, ts=ts, **replaced)
 
 
 def _controller(field: Field, X0: Matrix, unit: Scalar, ts: Any, settings: Settings) -> Controller:

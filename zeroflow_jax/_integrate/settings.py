@@ -1,9 +1,10 @@
 """The options of a run, checked once for `solve` and everything built on it."""
 
+import dataclasses
 from typing import Any, Unpack
 
 import diffrax
-import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -22,7 +23,13 @@ SOLVERS = {
 }
 
 
-class Settings(eqx.Module):
+_STATIC = {"static": True}
+
+
+# Not an Equinox module, which would take a tenth of a millisecond to make.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Settings:
     """Arrays are data, and can change without compiling again. The rest is static.
 
     Without `locates`, a run that ends diagonal stops after the first step past the threshold.
@@ -36,11 +43,11 @@ class Settings(eqx.Module):
     tol: Array | None
     solver: Solver | None
     adjoint: diffrax.AbstractAdjoint | None
-    max_steps: int = eqx.field(static=True)
-    eigenvectors: bool = eqx.field(static=True)
-    project: bool = eqx.field(static=True)
-    progress: bool = eqx.field(static=True)
-    locates: bool = eqx.field(static=True)
+    max_steps: int = dataclasses.field(metadata=_STATIC)
+    eigenvectors: bool = dataclasses.field(metadata=_STATIC)
+    project: bool = dataclasses.field(metadata=_STATIC)
+    progress: bool = dataclasses.field(metadata=_STATIC)
+    locates: bool = dataclasses.field(metadata=_STATIC)
 
 
 def _as_end(t1: Any, members: bool) -> Array:

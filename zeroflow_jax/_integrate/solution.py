@@ -149,6 +149,9 @@ class SolveError(RuntimeError):
 
 def raise_if_failed(sol: Solution) -> Solution:
     """Use the value returned, or jit removes the check."""
+    code = visible(sol.code)
+    if code is not None and code < FIRST_FAILURE:
+        return sol
     seen = _seen(sol)
     if seen is None:
         failures = [status for status in Status if status >= FIRST_FAILURE]
@@ -158,6 +161,4 @@ def raise_if_failed(sol: Solution) -> Solution:
         ]
         index = jax.numpy.maximum(sol.code - int(FIRST_FAILURE), 0)
         return eqx.branched_error_if(sol, sol.code >= int(FIRST_FAILURE), index, messages)
-    if seen.code >= FIRST_FAILURE:
-        raise SolveError(sol.message, jax.device_put(seen))
-    return sol
+    raise SolveError(sol.message, jax.device_put(seen))

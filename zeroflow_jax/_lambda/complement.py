@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._algebra.matrices import Matrix, Scalar, or_else, symmetric_part
 from .._algebra.pattern import Pattern
 from .eigenbasis import Entries, InEigenbasis, eigenbasis, factor_entries, refined
-from .system import Rest, System, Triple
+from .system import ROUNDING, Error, Rest, System, Triple
 
 # UᵀHU is singular where A + w m is. Refinement takes this shift, relative to H, out again.
 _SHIFT = 1e-13
@@ -20,7 +20,7 @@ class _Complement(InEigenbasis):
     w: Scalar
     outside: Entries | None
 
-    def solve(self, a: Matrix, rest: Rest) -> Triple:
+    def solve(self, a: Matrix, rest: Rest, error: Error = ROUNDING) -> Triple:
         g, (b, c), outside = self.gaps**2, self.without_K(rest), self.outside
         share = self.w / (self.w + g)
         y = share * (symmetric_part(self.into(a)) - b / self.w)
@@ -34,15 +34,15 @@ class _Complement(InEigenbasis):
             du = symmetric_part(self.back(g * dy))
             return du, u - du, (u - du, y - dy)
 
-        u, y = refined(refine, (u, y))
+        u, y = refined(refine, (u, y), error)
         return jnp.where(outside.mask, 0.0, u), y, c + self.gaps * y
 
 
 def complement(X: Matrix, pattern: Pattern, w: Scalar, many: bool = False, *, room: int) -> System:
     """`room` is the most entries above the diagonal that may lie outside the pattern."""
-    Q, gaps = eigenbasis(X)
+    Q, QT, gaps = eigenbasis(X)
     if room == 0:
-        return _Complement(Q, gaps, w, None)
+        return _Complement(Q, QT, gaps, w, None)
     H = gaps**2 * (w / (w + gaps**2))
     shift = _SHIFT * or_else(H[0, -1], w)
-    return _Complement(Q, gaps, w, factor_entries(Q, H, shift, ~pattern.mask, room))
+    return _Complement(Q, QT, gaps, w, factor_entries(Q, H, shift, ~pattern.mask, room))

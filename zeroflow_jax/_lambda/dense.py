@@ -10,7 +10,7 @@ from .._algebra.matrices import Matrix, Scalar, or_else, pack
 from .._algebra.pattern import Pattern
 from .branch import for_any_member
 from .normal import Normal, system_matrix
-from .system import Rest, Route, System, Triple
+from .system import ROUNDING, Error, Rest, Route, System, Triple
 
 # Beside ‖X‖², a smaller pivot or weight means that rounding costs digits or the system is singular.
 _SMALL_PIVOT = 1e-7
@@ -36,10 +36,6 @@ def _substitute(factor: Array, r: Array) -> Array:
     return jax.scipy.linalg.cho_solve((factor, True), r)
 
 
-def _multiply(inverse: Array, r: Array) -> Array:
-    return (inverse @ r) @ inverse
-
-
 def _shifted(X: Matrix, pattern: Pattern, w: Scalar, many: bool) -> System:
     factor = _factorise(X, pattern, w, _SHIFT * _size(X, w))
     return Normal(X, pattern, w, factor, _substitute, _PASSES)
@@ -56,7 +52,7 @@ class _Guarded(System):
     ready: System | None
     careful: Route = eqx.field(static=True)
 
-    def solve(self, a: Matrix, rest: Rest) -> Triple:
+    def solve(self, a: Matrix, rest: Rest, error: Error = ROUNDING) -> Triple:
         quick = self.quick
 
         def again(answer: Triple) -> Triple:
@@ -72,8 +68,6 @@ def dense(X: Matrix, pattern: Pattern, w: Scalar, many: bool, careful: Route = _
     factor, size = _factorise(X, pattern, w, 0.0), _size(X, w)
     pivot = jnp.min(jnp.diagonal(factor)) ** 2  # NaN if the factorisation broke down
     doubtful = ~(pivot > _SMALL_PIVOT * size) | (w < _SMALL_WEIGHT * size)
-    if not many:
-        return _Guarded(Normal(X, pattern, w, factor, _substitute, 1), doubtful, None, careful)
 
     def factored() -> System:
         return careful(X, pattern, w, many)
@@ -81,7 +75,5 @@ def dense(X: Matrix, pattern: Pattern, w: Scalar, many: bool, careful: Route = _
     def unused() -> System:
         return jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(factored))
 
-    # Two products are several times quicker than two substitutions.
-    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(factor)), lower=True)
-    ready = jax.lax.cond(for_any_member(doubtful), factored, unused)
-    return _Guarded(Normal(X, pattern, w, inverse, _multiply, 1), doubtful, ready, careful)
+    ready = jax.lax.cond(for_any_member(doubtful), factored, unused) if many else None
+    return _Guarded(Normal(X, pattern, w, factor, _substitute, 1), doubtful, ready, careful)

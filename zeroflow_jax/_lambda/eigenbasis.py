@@ -12,14 +12,11 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Bool
 
-from .._algebra.matrices import Matrix, Scalar, symmetric_part, take
+from .._algebra.matrices import Matrix, Scalar, product, symmetric_part, take
 from .schur import schur_matrix
-from .system import Rest, System
+from .system import Rest, System, Triple
 
-# Each pass gains about five digits, so a correction below _SETTLED leaves only rounding. Nearly
-# singular systems take every pass.
-_SETTLED = 1e-8
-_PASSES = 6
+_PASSES = 6  # each gains about five digits, except beside a singular system, which takes them all
 
 
 class Entries(NamedTuple):
@@ -65,10 +62,11 @@ def factor_entries(
     return Entries(mask, jnp.where(used, flat, 0), slots, jnp.where(used, identity, 0.0), factor)
 
 
-def eigenbasis(X: Matrix) -> tuple[Matrix, Matrix]:
-    """Q, and the gaps λb − λa."""
+def eigenbasis(X: Matrix) -> Triple:
+    """Q, its transpose, and the gaps λb − λa."""
     Q, eigenvalues = jax.lax.linalg.eigh(X, symmetrize_input=False)
-    return Q, eigenvalues[None] - eigenvalues[:, None]
+    # Without the barrier XLA picks a slow kernel for products with the transpose.
+    return Q, jax.lax.optimization_barrier(Q.T), eigenvalues[None] - eigenvalues[:, None]
 
 
 def eigenvalues_of(X: Matrix) -> Array:
@@ -78,13 +76,14 @@ def eigenvalues_of(X: Matrix) -> Array:
 
 class InEigenbasis(System):
     Q: Matrix
+    QT: Matrix
     gaps: Matrix
 
     def into(self, Y: Matrix) -> Matrix:
-        return self.Q.T @ Y @ self.Q
+        return product(product(self.QT, Y), self.Q)
 
     def back(self, Y: Matrix) -> Matrix:
-        return self.Q @ Y @ self.Q.T
+        return product(product(self.Q, Y), self.QT)
 
     def without_K(self, rest: Rest) -> tuple[Matrix, Matrix]:
         """(b, c) for the equations u = b + g y and K = c + gaps y."""
@@ -94,14 +93,17 @@ class InEigenbasis(System):
         return symmetric_part(b + self.gaps * c), c
 
 
-def refined(refine: Callable[[Any], tuple[Matrix, Matrix, Any]], state: Any) -> Any:
-    """The last state of `refine`, which returns a correction, what it corrected, and a state."""
+def refined(refine: Callable[[Any], tuple[Matrix, Matrix, Any]], state: Any, error: Any) -> Any:
+    """The last state of `refine`, which returns a correction, what it corrected, and a state.
+
+    The relative error left by a pass is about the square of its relative correction.
+    """
 
     def unsettled(carry: tuple) -> Array:
         return (carry[0] < _PASSES) & carry[1]
 
     def one_pass(carry: tuple) -> tuple:
         change, total, state = refine(carry[2])
-        return carry[0] + 1, jnp.sum(change * change) > _SETTLED**2 * jnp.sum(total * total), state
+        return carry[0] + 1, jnp.sum(change * change) > error * jnp.sum(total * total), state
 
     return jax.lax.while_loop(unsettled, one_pass, (0, True, state))[2]

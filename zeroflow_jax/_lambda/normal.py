@@ -23,7 +23,7 @@ from .._algebra.matrices import (
     wrapped_diagonals,
 )
 from .._algebra.pattern import Pattern
-from .system import Rest, System, Triple
+from .system import ROUNDING, Error, Rest, System, Triple
 
 
 def system_matrix(X: Matrix, diagonal: Float[Array, " N"]) -> Float[Array, "N N"]:
@@ -72,7 +72,7 @@ class Normal(System):
     invert: Callable[[Any, Array], Array] = eqx.field(static=True)
     passes: int = eqx.field(static=True)
 
-    def solve(self, a: Matrix, rest: Rest) -> Triple:
+    def solve(self, a: Matrix, rest: Rest, error: Error = ROUNDING) -> Triple:
         X, (b, c) = self.X, rest or (0.0, 0.0)
         root = np.sqrt(multiplicity(packed_size(len(X))))
 

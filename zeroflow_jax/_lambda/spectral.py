@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from .._algebra.matrices import Matrix, Scalar, or_else, symmetric_part
 from .._algebra.pattern import Pattern
 from .eigenbasis import Entries, InEigenbasis, eigenbasis, factor_entries, refined
-from .system import Rest, System, Triple
+from .system import ROUNDING, Error, Rest, System, Triple
 
 _EPSILON = 1e-11  # the condition number is at most its inverse
 
@@ -19,7 +19,7 @@ class _Spectral(InEigenbasis):
     C: Matrix
     inside: Entries
 
-    def solve(self, a: Matrix, rest: Rest) -> Triple:
+    def solve(self, a: Matrix, rest: Rest, error: Error = ROUNDING) -> Triple:
         C, (b, c) = self.C, self.without_K(rest)
 
         def refine(state: Triple) -> tuple[Matrix, Matrix, Triple]:
@@ -31,11 +31,11 @@ class _Spectral(InEigenbasis):
             dy = C * rotated
             return du, u + du, (u + du, y + dy, (miss + rotated) - self.gaps**2 * (C * miss + dy))
 
-        u, y, _ = refined(refine, (jnp.zeros_like(a), jnp.zeros_like(a), -b))
+        u, y, _ = refined(refine, (jnp.zeros_like(a), jnp.zeros_like(a), -b), error)
         return u, y, c + self.gaps * y
 
 
 def spectral(X: Matrix, pattern: Pattern, w: Scalar, many: bool = False) -> System:
-    Q, gaps = eigenbasis(X)
+    Q, QT, gaps = eigenbasis(X)
     C = 1 / (gaps**2 + _EPSILON / (1 / w + 1 / or_else(gaps[0, -1] ** 2, w)))
-    return _Spectral(Q, gaps, w, C, factor_entries(Q, C, 1 / w, pattern.mask, pattern.capacity))
+    return _Spectral(Q, QT, gaps, w, C, factor_entries(Q, C, 1 / w, pattern.mask, pattern.capacity))

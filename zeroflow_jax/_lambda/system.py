@@ -25,6 +25,8 @@ from .._algebra.pattern import Pattern
 Triple = tuple[Matrix, Matrix, Matrix]
 # (b, c), with b symmetric and c skew. None stands for zeros.
 Rest = tuple[Matrix, Matrix] | None
+Error = Scalar | float
+ROUNDING = 1e-16
 
 
 class System(eqx.Module):
@@ -35,8 +37,8 @@ class System(eqx.Module):
     """
 
     @abc.abstractmethod
-    def solve(self, a: Matrix, rest: Rest) -> Triple:
-        """(u, y, K)."""
+    def solve(self, a: Matrix, rest: Rest, error: Error = ROUNDING) -> Triple:
+        """(u, y, K). A route that iterates may stop at the relative `error`."""
 
     def into(self, Y: Matrix) -> Matrix:
         """Y in the working basis."""
@@ -55,7 +57,7 @@ class System(eqx.Module):
 Route = Callable[[Matrix, Pattern, Scalar, bool], System]
 
 
-def linear_solve(system: System, X: Matrix, pattern: Pattern, w: Scalar, right: Triple) -> Triple:
+def linear_solve(system: System, X: Matrix, pattern: Pattern, w: Scalar, right: Triple, error: Error = ROUNDING) -> Triple:
     """`system.solve`, differentiable through the equations. X is in the working basis.
 
     The factorisation is never differentiated: that fails at a repeated value or a rank change.
@@ -72,7 +74,7 @@ def linear_solve(system: System, X: Matrix, pattern: Pattern, w: Scalar, right: 
         # Cotangents are arbitrary matrices; projecting them keeps the inverse symmetric.
         a, b, c = right
         rest = symmetric_part(b), (c - c.T) / 2
-        return jnp.stack(system.solve(pattern(symmetric_part(a)), rest))
+        return jnp.stack(system.solve(pattern(symmetric_part(a)), rest, error))
 
     # One array, because JAX cannot transpose a right-hand side that is constant in parts.
     u, y, K = jax.lax.custom_linear_solve(apply, jnp.stack(right), invert, symmetric=True)

@@ -69,7 +69,7 @@ class Recurrence(eqx.Module):
     def solve(self, right: Any, k: Array) -> Any:
         return right
 
-    def solve_linearly(self, right: Any) -> Any:
+    def solve_linearly(self, right: Any, k: Array) -> Any:
         """`solve`, in a form that can be transposed and differentiated."""
         return right
 
@@ -100,7 +100,7 @@ def _recur_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
         _, moved = eqx.filter_jvp(right_side, (recurrence, finished), (change, changes))
         right, extra = moved
-        return recurrence.store(changes, k, recurrence.solve_linearly(right), extra)
+        return recurrence.store(changes, k, recurrence.solve_linearly(right, k), extra)
 
     def if_wanted(changes: Any, k: Array) -> tuple[Any, None]:
         return jax.lax.cond(k < order, advance, lambda same, _: same, changes, k), None

@@ -23,7 +23,7 @@ from .._algebra.pattern import Pattern
 from .._flows.field import Field
 from .._flows.masked import MaskedField
 from .._lambda.choice import on_route
-from .._lambda.system import Route, System, Triple, linear_solve
+from .._lambda.system import ROUNDING, Route, System, Triple, linear_solve
 from .recurrence import Recurrence, cauchy, get, put, recur, window
 from .tape import Tape, record
 
@@ -44,12 +44,12 @@ class _Path(Recurrence):
     values: list[Array]
     tape: Tape = eqx.field(static=True)
 
-    def start(self, X: Matrix, blocks: int) -> _Stacks:
+    def start(self, X: Matrix, blocks: int, zero: Array | float = 0.0) -> _Stacks:
         n, p = len(X), self.length
         return _Stacks(
-            jnp.zeros((p + 1, n, n)).at[0].set(X),
-            jnp.zeros((blocks * n, p, n)),
-            jnp.zeros((p, packed_size(n))),
+            jnp.full((p + 1, n, n), zero).at[0].set(X),
+            jnp.full((blocks * n, p, n), zero),
+            jnp.full((p, packed_size(n)), zero),
             self.tape.stacks(self.values, p),
             None,
         )
@@ -85,6 +85,7 @@ class _Masked(_Path):
     system: System
     X: Matrix
     pattern: Pattern
+    errors: Float[Array, " p"]  # the relative error that each order can bear
 
     def right_side(self, stacks: _Stacks, k: Array, loops: bool) -> tuple[Triple, tuple]:
         (inverse, v), tape = self.replay(stacks, k)
@@ -103,10 +104,11 @@ class _Masked(_Path):
         return self.values[self.tape.outputs[0]]
 
     def solve(self, right: Triple, k: Array) -> Triple:
-        return self.system.solve(right[0], right[1:])
+        return self.system.solve(right[0], right[1:], get(self.errors, k))
 
-    def solve_linearly(self, right: Triple) -> Triple:
-        return linear_solve(self.system, self.X, self.pattern, 1 / self._inverse, right)
+    def solve_linearly(self, right: Triple, k: Array) -> Triple:
+        w, error = 1 / self._inverse, get(self.errors, k)
+        return linear_solve(self.system, self.X, self.pattern, w, right, error)
 
     def store(self, stacks: _Stacks, k: Array, answer: Triple, extra: tuple) -> _Stacks:
         u, y, K = answer
@@ -145,7 +147,7 @@ def record_field(field: Field, X: Matrix) -> tuple[Tape, list[Array]]:
 
 
 def expand(
-    field: Field, X: Matrix, Q: Matrix | None, scale: Scalar, order: Array, length: int
+    field: Field, X: Matrix, Q: Matrix | None, scale: Scalar, order: Array, length: int, rtol: Scalar
 ) -> Coefficients:
     """The series at (X, Q) for σ = `scale`. Rows from `order` to `length` are zero."""
     tape, values = record_field(field, X)
@@ -155,13 +157,18 @@ def expand(
         stacks = recur(path, path.start(X, 1), order)
         return steps * stacks.rates, None if Q is None else _turned(scale * stacks.G, Q, order)
 
+    # Term k is about rtol^(k / order) of the whole, so it needs that many fewer digits.
+    errors = jnp.clip(0.01 * rtol ** (1 - np.arange(length) / order), ROUNDING, 1e-6)
+
     def on(route: Route, pattern: Pattern) -> Coefficients:
         fixed: Any = jax.lax.stop_gradient((X, 1 / values[tape.outputs[0]]))
         system = route(fixed[0], pattern, fixed[1], True)
         working = symmetric_part(system.into(X))
-        path = _Masked(length, scale, values, tape, system, working, pattern)
+        path = _Masked(length, scale, values, tape, system, working, pattern, errors)
         inverse = jnp.zeros(length) if tape.outputs[0] in tape.moving else None
-        stacks = recur(path, path.start(working, 2)._replace(inverse=inverse), order)
+        # Zeros that wait for the factorisation let the stacks reuse its scratch memory.
+        zero = 0.0 * jnp.isnan(max(jax.tree.leaves(system), key=jnp.size).ravel()[0])
+        stacks = recur(path, path.start(working, 2, zero)._replace(inverse=inverse), order)
         if Q is None:
             return steps * stacks.rates, None
         Qs = _turned(2 * scale * stacks.G[: len(X)], system.into(Q), order)

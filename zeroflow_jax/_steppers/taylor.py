@@ -113,7 +113,7 @@ class _Solver(diffrax.AbstractSolver):
         rate = unit / old.scale
         y1 = _evaluate(y0, old.coefficients, (t1 - t0) * rate)
         X = unpack(y1[0])
-        coefficients = expand(field, X, y1[1], old.reach, self.degree, self.length)
+        coefficients = expand(field, X, y1[1], old.reach, self.degree, self.length, self.accuracy.rtol)
 
         seen, y, X, s = jax.lax.stop_gradient((coefficients, y1, X, (t1 - t0) * rate))
         allowed = jax.tree.map(lambda y: self.accuracy.atol + self.accuracy.rtol * jnp.abs(y), y)
