@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -25,9 +26,7 @@ class Ratio(NamedTuple):
 
 
 def seconds(call: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(call())
-    return time.perf_counter() - start
+    return timed(call)[0]
 
 
 def race(calls: dict[str, Callable[[], Any]], rounds: int, least: float = 0.0) -> dict[str, float]:
@@ -56,6 +55,20 @@ def compiled(function: Callable, *arguments: Any) -> Compiled:
     elapsed = time.perf_counter() - start
     scratch = program.memory_analysis().temp_size_in_bytes / 1e6
     return Compiled(lambda: program(*arguments), elapsed, scratch)
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    """`seconds`, and the result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - start, result
+
+
+def save_figure(figure: Any, name: str) -> None:
+    path = Path(__file__).parent / "results" / name
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=130)
+    print(f"wrote {os.path.relpath(path)}")
 
 
 def python(*arguments: str) -> tuple[float, float]:

@@ -4,16 +4,21 @@ import argparse
 import os
 import platform
 import sys
-from pathlib import Path
 
 import fields
 import jax
 import solves
+import steppers
 from matplotlib.figure import Figure
-from measure import Ratio
+from measure import Ratio, save_figure
 
 PARTS = (
     solves.example2,
+    steppers.precision,
+    steppers.overhead,
+    steppers.sizes,
+    steppers.diagonalizing,
+    steppers.slopes,
     solves.gradients,
     solves.batch,
     solves.sweeps,
@@ -22,7 +27,7 @@ PARTS = (
 )
 
 
-def draw(ratios: list[Ratio], path: Path) -> None:
+def draw(ratios: list[Ratio]) -> None:
     figure = Figure(figsize=(8, 1.2 + 0.32 * len(ratios)), layout="constrained")
     ax = figure.subplots()
     colours = ["tab:blue" if ratio.met else "tab:red" for ratio in ratios]
@@ -36,8 +41,7 @@ def draw(ratios: list[Ratio], path: Path) -> None:
         xlim=(0.1, None), xlabel="ratio; a triangle is the target, and points to the better side"
     )
     ax.invert_yaxis()
-    path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=130)
+    save_figure(figure, "ratios.png")
 
 
 def main() -> None:
@@ -55,10 +59,8 @@ def main() -> None:
         target = (
             f"{'at most' if ratio.at_most else 'at least'} {ratio.target}" if ratio.target else ""
         )
-        print(f"{ratio.name:36}{ratio.value:8.2f}  {target:14}{'' if ratio.met else 'MISSED'}")
-    path = Path(__file__).parent / "results" / "ratios.png"
-    draw(ratios, path)
-    print(f"wrote {os.path.relpath(path)}")
+        print(f"{ratio.name:52}{ratio.value:8.2f}  {target:14}{'' if ratio.met else 'MISSED'}")
+    draw(ratios)
 
 
 if __name__ == "__main__":

@@ -10,17 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from baselines import plain_solve, scipy_solve
+from compiled import RIVALS
 from measure import Compiled, Ratio, compiled, python, race, seconds
 
 import zeroflow_jax as zf
 
 
-def _d_ev(X: np.ndarray, X0: np.ndarray) -> float:
+def d_ev(X: np.ndarray, X0: np.ndarray) -> float:
     ours, start = np.linalg.eigvalsh(X), np.linalg.eigvalsh(X0)
     return float(np.max(np.linalg.norm(ours - start, axis=-1) / np.linalg.norm(start, axis=-1)))
 
 
-def _require_agreement(X: np.ndarray, Y: np.ndarray, tolerance: float) -> None:
+def require_agreement(X: np.ndarray, Y: np.ndarray, tolerance: float) -> None:
     if not np.abs(X - Y).max() <= tolerance:
         raise SystemExit(f"The rivals disagree by {np.abs(X - Y).max():.1e}; no timing counts.")
 
@@ -41,7 +42,11 @@ def example2() -> list[Ratio]:
     calls = {name: program.call for name, program in programs.items()}
     cold = {name: program.seconds for name, program in programs.items()}
     memory = {name: program.megabytes for name, program in programs.items()}
-    direct = {"solve": diffrax.Dopri5(), "solve, Dopri8": diffrax.Dopri8()}
+    direct = {
+        "solve": diffrax.Dopri5(),
+        "solve, Dopri8": diffrax.Dopri8(),
+        "solve, Taylor": zf.Taylor(),
+    }
     for name, solver in direct.items():
         calls[name] = functools.partial(ours, solver)
         memory[name] = compiled(calls[name]).megabytes
@@ -52,18 +57,26 @@ def example2() -> list[Ratio]:
     reference, _ = calls["SciPy"]()
     memory["SciPy"] = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
+    for name, rival in RIVALS.items():
+        calls[name] = functools.partial(lambda rival: (rival(X0, t1, tolerance), 0), rival)
+        cold[name], memory[name] = seconds(calls[name]), np.nan
 
     results = {name: call() for name, call in calls.items()}
     times = race(calls, 4, least=0.7)
-    print(f"{'':16}{'compile s':>10}{'run s':>9}{'steps':>7}{'d_ev':>10}{'peak MB':>9}")
+    print(f"{'':20}{'compile s':>10}{'run s':>9}{'steps':>7}{'d_ev':>10}{'peak MB':>9}")
     for name, (X, steps) in results.items():
-        _require_agreement(X, reference, 1e-10)
-        figures = f"{cold[name]:10.2f}{times[name]:9.3f}{int(steps):7}{_d_ev(X, X0):10.1e}"
-        print(f"{name:16}{figures}{memory[name]:9.2f}")
+        require_agreement(X, reference, 1e-10)
+        figures = f"{cold[name]:10.2f}{times[name]:9.3f}{int(steps):7}{d_ev(X, X0):10.1e}"
+        print(f"{name:20}{figures}{memory[name]:9.2f}")
     return [
         Ratio("Example 2, plain JAX / ours", times["plain JAX"] / times["solve"], 15),
         Ratio("Example 2, SciPy / ours", times["SciPy"] / times["solve"], 8),
         Ratio("Example 2, Dopri5 / Dopri8", times["solve"] / times["solve, Dopri8"]),
+        *(
+            Ratio(f"Example 2, {name} / Taylor", times[key] / times["solve, Taylor"])
+            for name, key in {"Dopri5": "solve", **{name: name for name in RIVALS}}.items()
+        ),
+        Ratio("first call, Taylor / Dopri5", cold["solve, Taylor"] / cold["solve"]),
         Ratio("compile, ours / plain JAX", cold["solve"] / cold["plain JAX"], 2, True),
         Ratio(
             "compile in jit, ours / plain JAX", cold["solve in jit"] / cold["plain JAX"], 2, True
@@ -108,8 +121,8 @@ def batch() -> list[Ratio]:
     def plain(X0: jax.Array) -> tuple[jax.Array, jax.Array]:
         return plain_solve(X0, t1, tolerance)
 
-    def ours() -> tuple[jax.Array, jax.Array]:
-        sols = zf.solve_batch(zf.ZeroFlow(), X0s, t1, rtol=tolerance, atol=tolerance)
+    def ours(solver: object) -> tuple[jax.Array, jax.Array]:
+        sols = zf.solve_batch(zf.ZeroFlow(), X0s, t1, solver=solver, rtol=tolerance, atol=tolerance)
         return sols.X, sols.num_steps
 
     # vmap waits for its slowest member, so the baseline is also given a turn without it.
@@ -117,21 +130,24 @@ def batch() -> list[Ratio]:
         "plain JAX, vmap": compiled(jax.vmap(plain), X0s),
         "plain JAX, loop": compiled(lambda X0s: jax.lax.map(plain, X0s), X0s[:24]),
     }
-    first, warm = seconds(ours), race({"ours": ours}, 3)["ours"]
-    rivals["solve_batch"] = Compiled(ours, first - warm, np.nan)
-    reference, each = ours()[0], {}
+    solvers = {"solve_batch": diffrax.Dopri5(), "with Taylor": zf.Taylor()}
+    calls = {name: functools.partial(ours, solver) for name, solver in solvers.items()}
+    first, warm = {name: seconds(call) for name, call in calls.items()}, race(calls, 3)
+    rivals |= {name: Compiled(calls[name], first[name] - warm[name], np.nan) for name in calls}
+    reference, each = calls["with Taylor"]()[0], {}
     print("\n256 patterns (24 in the loop), n = 10, t1 = 20, rtol = atol = 1e-8")
     print(f"{'':16}{'compile s':>10}{'ms each':>9}{'steps':>7}{'d_ev':>10}")
     for name, rival in rivals.items():
         start = time.perf_counter()
         X, steps = jax.device_get(rival.call())
-        each[name] = (warm if rival.call is ours else time.perf_counter() - start) / len(X)
-        _require_agreement(X, reference[: len(X)], 1e-3)
-        figures = f"{each[name] * 1e3:9.1f}{steps.mean():7.0f}{_d_ev(X, X0s[: len(X)]):10.1e}"
+        each[name] = warm.get(name, time.perf_counter() - start) / len(X)
+        require_agreement(X, reference[: len(X)], 1e-3)
+        figures = f"{each[name] * 1e3:9.1f}{steps.mean():7.0f}{d_ev(X, X0s[: len(X)]):10.1e}"
         print(f"{name:16}{rival.seconds:10.2f}{figures}")
     return [
         Ratio("batch, plain vmap / ours", each["plain JAX, vmap"] / each["solve_batch"], 25),
         Ratio("batch, plain loop / ours", each["plain JAX, loop"] / each["solve_batch"]),
+        Ratio("batch, Dopri5 / Taylor", each["solve_batch"] / each["with Taylor"]),
     ]
 
 

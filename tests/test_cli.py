@@ -112,7 +112,7 @@ def test_a_vector_may_be_a_list_a_row_or_a_column(zeroflow):
     Path("series").write_text(",D\n0,0\n1,1\n2,-2.5")
     Path("printed").write_text(str(D))
     Path("titled").write_text("D\n0\n1\n-2.5")
-    files = "column row d.npy d.mat d.mtx series printed titled".split()
+    files = ["column", "row", "d.npy", "d.mat", "d.mtx", "series", "printed", "titled"]
     for text in ["0,1,-2.5", "0 1 -2.5", "[0, 1, -2.5]", *files]:
         assert_array_equal(common.read_vector(text), D, strict=True)
         assert_array_equal(common.read_target(text), D, strict=True)

@@ -1,6 +1,11 @@
 """The one jitted core that every run goes through. It never raises: faults become a status."""
 
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import equinox as eqx
+import jax
 
 from .._algebra.matrices import Matrix
 from .._flows.field import Field
@@ -11,8 +16,33 @@ from .problem import prepare
 from .settings import Settings
 from .solution import Solution
 
+Function = TypeVar("Function", bound=Callable)
 
-@eqx.filter_jit
+
+def lean_jit(function: Function) -> Function:
+    """`eqx.filter_jit` for positional arguments and a result of arrays, at a third of its cost."""
+
+    def flat(arrays: list, others: tuple, structure: Any) -> Any:
+        leaves = (
+            array if other is None else other[1]
+            for array, other in zip(arrays, others, strict=True)
+        )
+        return function(*structure.unflatten(leaves))
+
+    flat.__name__ = function.__name__
+    jitted = jax.jit(flat, static_argnums=(1, 2))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        others = tuple(None if eqx.is_array(x) else (type(x), x) for x in leaves)
+        arrays = [None if other else x for x, other in zip(leaves, others, strict=True)]
+        return jitted(arrays, others, structure)
+
+    return call  # pyright: ignore[reportReturnType]
+
+
+@lean_jit
 def integrate(field: Field, X0: Matrix, settings: Settings) -> Solution:
     problem = prepare(field, X0, settings)
     run = advance(problem)

@@ -11,6 +11,7 @@ from .._algebra.matrices import Matrix, Scalar, norm, or_else, unpack
 from .._steppers.base import State
 from . import monitors
 from .adjoint import no_derivative
+from .limit import settled
 from .loop import Run
 from .problem import Problem
 from .solution import Solution
@@ -68,13 +69,13 @@ def conclude(problem: Problem, run: Run) -> Solution:
         return field.confine(unpack(x))  # implicit solvers leave rounding outside the pattern
 
     t, (x, Q) = _at_threshold(problem, run)
-    X, ts, Xs = state(x), settings.ts, None
+    X, Q, ts, Xs = state(x), None if Q is None else Q / problem.Q_scale, settings.ts, None
+    if settings.t1 is None:
+        X, Q = settled(problem.X0, X, Q, run.memory.code == int(Status.DIAGONAL))
     if ts is not None and run.reached is not None and run.saved is not None:
         reached = run.reached & (settings.t1 is not None or ts <= t)
-        ts, Xs = (
-            jnp.where(reached, ts, t),
-            jax.vmap(state)(jnp.where(reached[:, None], run.saved, x)),
-        )
+        states = jax.vmap(state)(jnp.where(reached[:, None], run.saved, 0.0))
+        ts, Xs = jnp.where(reached, ts, t), jnp.where(reached[:, None, None], states, X[None])
     drift = monitors.d_ev(X, eigenvalues)
     code = _status(problem, run, drift)
 
@@ -96,7 +97,7 @@ def conclude(problem: Problem, run: Run) -> Solution:
         X=unless_invalid(X),
         t=jnp.where(valid, t, 0.0),
         d_ev=unless_invalid(drift),
-        d_off=unless_invalid(monitors.d_off(X, problem.X0)),
+        d_off=unless_invalid(monitors.d_off(X if settings.project else state(x), problem.X0)),
         ok=code < int(FIRST_FAILURE),
         code=code,
         num_steps=jnp.where(valid & (problem.unit > 0), steps, 0),
@@ -105,5 +106,5 @@ def conclude(problem: Problem, run: Run) -> Solution:
         t1=jnp.array(np.inf) if settings.t1 is None else settings.t1,
         ts=unless_invalid(ts),
         Xs=unless_invalid(Xs),
-        Q=unless_invalid(None if Q is None else Q / problem.Q_scale),
+        Q=unless_invalid(Q),
     )

@@ -12,12 +12,18 @@ from .._inputs import visible
 from . import monitors
 from .status import ADVICE, FIRST_FAILURE, Status
 
+_SENSITIVE = (
+    "Many steps were rejected and eigenvalues repeat, so the path probably ran beside a singular "
+    "λ-system. Its spectrum and zeros hold, but it is sensitive there, and X may be off by far "
+    "more than rtol. Run again with another method to see by how much, or widen the pattern."
+)
+
 
 class Solution(eqx.Module):
     """The result of a run: a pytree. From a batch, every array has a leading batch axis.
 
     Attributes:
-        X, t: the end point and its time.
+        X, t: the end point and its time. A run that ends diagonal stops where d_off meets `tol`.
         d_ev, d_off: the paper's monitors at the end point: the relative change of the
             eigenvalues, and the off-diagonal norm relative to the start's.
         ok: whether the result can be trusted and is what was asked for.
@@ -60,7 +66,7 @@ class Solution(eqx.Module):
             return ", ".join(f"{count} {Status(code)}" for code, count in sorted(counts.items()))
         status = Status(int(sol.code))
         if status < FIRST_FAILURE:
-            return str(status)
+            return f"{status}. {_SENSITIVE}" if _looks_sensitive(sol) else str(status)
         if status == Status.INVALID_INPUT:
             return f"{status}. {ADVICE[status]}"
         goal = f" of {sol.t1:.6g}" if np.isfinite(sol.t1) else ""
@@ -123,6 +129,14 @@ def _seen(sol: Solution) -> Any:
     leaves, structure = jax.tree.flatten(sol)
     leaves = [visible(leaf) if eqx.is_array(leaf) else None for leaf in leaves]
     return None if any(leaf is None for leaf in leaves) else structure.unflatten(leaves)
+
+
+def _looks_sensitive(sol: Any) -> bool:
+    """Close eigenvalues and a rough field are the marks of a path beside a singular λ-system."""
+    if sol.code != Status.END_TIME or sol.num_rejected < max(10, sol.num_steps / 10):
+        return False
+    eigenvalues, zeros = np.linalg.eigvalsh(sol.X0), (sol.X == 0).any()
+    return bool(zeros and np.diff(eigenvalues).min(initial=np.inf) <= 1e-4 * np.ptp(eigenvalues))
 
 
 def _advice(sol: Any, status: Status) -> str:

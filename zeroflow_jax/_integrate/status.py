@@ -38,16 +38,16 @@ ADVICE = {
     ),
     Status.DRIFTED: (
         "The tolerance is too loose for a run this long, or the path ran close to a singular "
-        "λ-system. Tighten rtol and atol."
+        "λ-system. Tighten rtol and atol. A generator of your own must be skew all along."
     ),
     Status.NON_FINITE: (
-        "The field became NaN or infinite, however small the step. Check v(X) if it is your own; "
-        "otherwise rescale X0 and D."
+        "The field became NaN or infinite, however small the step. Check v or the generator if it "
+        "is your own; otherwise rescale X0 and D."
     ),
     Status.INVALID_INPUT: (
         "X0 and D must be finite and symmetric, X0 inside the pattern, the weight and tolerances "
-        "positive, and ts sorted within [0, t1]. Solve this one matrix outside jit and vmap to "
-        "have the fault named."
+        "positive, ts sorted within [0, t1], a generator skew. Solve this one matrix outside jit "
+        "and vmap to have the fault named."
     ),
     Status.NOT_FOUND: (
         "No start led to a matrix with these eigenvalues and entries, which does not prove that "

@@ -57,7 +57,9 @@ class System(eqx.Module):
 Route = Callable[[Matrix, Pattern, Scalar, bool], System]
 
 
-def linear_solve(system: System, X: Matrix, pattern: Pattern, w: Scalar, right: Triple, error: Error = ROUNDING) -> Triple:
+def linear_solve(
+    system: System, X: Matrix, pattern: Pattern, w: Scalar, right: Triple, error: Error = ROUNDING
+) -> Triple:
     """`system.solve`, differentiable through the equations. X is in the working basis.
 
     The factorisation is never differentiated: that fails at a repeated value or a rank change.

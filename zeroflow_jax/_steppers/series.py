@@ -147,7 +147,13 @@ def record_field(field: Field, X: Matrix) -> tuple[Tape, list[Array]]:
 
 
 def expand(
-    field: Field, X: Matrix, Q: Matrix | None, scale: Scalar, order: Array, length: int, rtol: Scalar
+    field: Field,
+    X: Matrix,
+    Q: Matrix | None,
+    scale: Scalar,
+    order: Array,
+    length: int,
+    rtol: Scalar,
 ) -> Coefficients:
     """The series at (X, Q) for σ = `scale`. Rows from `order` to `length` are zero."""
     tape, values = record_field(field, X)

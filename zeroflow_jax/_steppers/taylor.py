@@ -106,39 +106,40 @@ class _Solver(diffrax.AbstractSolver):
         scale, eigenvalues = 1 / self.accuracy.stiffness, self.accuracy.eigenvalues
         return _Series(nothing, scale, scale, eigenvalues - eigenvalues.mean())
 
+    @eqx.filter_jit  # diffrax traces a step several times, and this keeps the first trace
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: State, args: Args, solver_state: Any, made_jump: Any
     ) -> tuple:
-        (field, unit), old = args, solver_state
+        (field, unit), old, accuracy = args, solver_state, self.accuracy
         rate = unit / old.scale
         y1 = _evaluate(y0, old.coefficients, (t1 - t0) * rate)
         X = unpack(y1[0])
-        coefficients = expand(field, X, y1[1], old.reach, self.degree, self.length, self.accuracy.rtol)
+        coefficients = expand(field, X, y1[1], old.reach, self.degree, self.length, accuracy.rtol)
 
-        seen, y, X, s = jax.lax.stop_gradient((coefficients, y1, X, (t1 - t0) * rate))
-        allowed = jax.tree.map(lambda y: self.accuracy.atol + self.accuracy.rtol * jnp.abs(y), y)
-        sizes = jax.vmap(lambda c: error_norm(jax.tree.map(jnp.divide, c, allowed)))(seen)
-        # Beside a singular system the last orders can overflow. The step makes do with the others.
-        k = np.arange(1, self.length + 1)
-        degree = jnp.min(
-            jnp.where(jnp.isfinite(sizes), self.degree, jnp.minimum(k - 1, self.degree))
-        )
-        coefficients = jax.tree.map(
-            lambda c: jax.vmap(jnp.where)(k <= degree, c, 0 * k), coefficients
-        )
-        last = (k <= degree) & (k >= degree - 1)
-        reach = _SAFETY * jnp.min(jnp.where(last, sizes ** (-1.0 / k), np.inf))
-        reach = jnp.minimum(reach, self._escape(seen[0], degree, old.reach))
-        new = _Series(
-            coefficients,
-            old.reach,
-            old.reach * jnp.minimum(reach, _GROWTH),
-            eigenvalues_of(centred(X)),
-        )
+        y, X, s = jax.lax.stop_gradient((y1, X, (t1 - t0) * rate))
+        allowed = jax.tree.map(lambda y: accuracy.atol + accuracy.rtol * jnp.abs(y), y)
+        degree, reach = self._reach(jax.lax.stop_gradient(coefficients), allowed, old.reach)
+        kept = np.arange(self.length) < degree
+        coefficients = jax.tree.map(lambda c: jax.vmap(jnp.where)(kept, c, 0 * kept), coefficients)
+        new = _Series(coefficients, old.reach, old.reach * reach, eigenvalues_of(centred(X)))
         error = self._error(*jax.lax.stop_gradient((old, new)), s, allowed, norm(X))
         verdict = _Verdict(jnp.where(degree >= 2, error, np.inf), new.reach)
         dense = {"y0": y0, "coefficients": old.coefficients, "rate": rate}
         return y1, verdict, dense, new, diffrax.RESULTS.successful
+
+    def _reach(self, C: Coefficients, allowed: State, scale: Scalar) -> tuple[Array, Scalar]:
+        """The usable degree, and the s at which its last two terms meet the tolerance.
+
+        Beside a singular system the last orders can overflow. The step makes do with the others.
+        """
+        sizes = jax.vmap(lambda c: error_norm(jax.tree.map(jnp.divide, c, allowed)))(C)
+        k = np.arange(1, self.length + 1)
+        degree = jnp.minimum(
+            jnp.min(jnp.where(jnp.isfinite(sizes), self.length, k - 1)), self.degree
+        )
+        last = (k <= degree) & (k >= degree - 1)
+        reach = _SAFETY * jnp.min(jnp.where(last, sizes ** (-1.0 / k), np.inf))
+        return degree, jnp.minimum(jnp.minimum(reach, self._escape(C[0], degree, scale)), _GROWTH)
 
     def _escape(self, C: Array, degree: Array, scale: Scalar) -> Scalar:
         """The reach for entries that grow away from a saddle, however small they still are.

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, Unpack
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,8 @@ from .._flows.derived import DiagonalizingFlow
 from .._flows.field import Field
 from .._inputs import host_symmetric, is_sound
 from .._integrate import monitors
-from .._integrate.core import integrate
+from .._integrate.core import integrate, lean_jit
+from .._integrate.limit import on_the_diagonal
 from .._integrate.options import Options, takes_options
 from .._integrate.settings import Settings, make_settings
 from .._integrate.solution import Solution, SolveError, raise_if_failed
@@ -24,7 +24,6 @@ from .._integrate.status import Status
 _TOL = 1e-8
 
 
-@eqx.filter_jit
 def _integrate_centred(field: Field, X0: Matrix, settings: Settings) -> Solution:
     """Take out the mean eigenvalue, which would otherwise loosen the relative tolerance."""
     n, sound = X0.shape[0], is_sound(X0)
@@ -50,6 +49,23 @@ def _integrate_centred(field: Field, X0: Matrix, settings: Settings) -> Solution
     )
 
 
+@lean_jit
+def _diagonalize(field: Field, X0: Matrix, settings: Settings) -> Solution:
+    is_default = isinstance(field.flow, DiagonalizingFlow)
+    sol = (_integrate_centred if is_default else integrate)(field, X0, settings)
+    sol = dataclasses.replace(sol, ok=sol.code == int(Status.DIAGONAL))
+    if not settings.project:
+        return sol
+    start = field.confine(jnp.where(sol.ok, X0, 0.0))
+    X, Q = on_the_diagonal(start, sol.X, sol.Q, sol.ok)
+    Xs = sol.Xs
+    if Xs is not None:
+        Xs = jnp.where((sol.ts == sol.t)[:, None, None], X[None], Xs)
+    d_ev = jnp.where(sol.ok, monitors.d_ev(X, monitors.spectrum(start)), sol.d_ev)
+    d_off = jnp.where(sol.ok, 0.0, sol.d_off)
+    return dataclasses.replace(sol, X=X, Q=Q, Xs=Xs, d_ev=d_ev, d_off=d_off)
+
+
 @takes_options(solver=None, rtol=1e-9, tol=_TOL, max_steps=10_000)
 def diagonalize(
     X0: Any, *, flow: Flow | None = None, throw: bool = True, **options: Unpack[Options]
@@ -58,7 +74,8 @@ def diagonalize(
 
     It stops at d_off ≤ `tol` or at rest. `sol.ok` means that the diagonal was reached; rest
     elsewhere is reported by `sol.status` and is not raised. The default flow is a zero-preserving
-    Wegner flow that is blind to X0's scale and shift; a `flow` of your own is run as it is.
+    Wegner flow that is blind to X0's scale and shift; a `flow` of your own is run as it is. With
+    `project`, a run that gets there returns its limit: exactly diagonal, and right to rounding.
     If eigenvalues are all you need, `eigh` is far faster.
 
     Example:
@@ -69,9 +86,7 @@ def diagonalize(
     X0 = host_symmetric(X0, "X0")
     field = bind(DiagonalizingFlow() if flow is None else flow, X0, "X0")
     options["tol"] = _TOL if options.get("tol") is None else options.get("tol")
-    settings = make_settings(None, **options)
-    sol = (_integrate_centred if flow is None else integrate)(field, X0, settings)
-    sol = dataclasses.replace(sol, ok=sol.code == int(Status.DIAGONAL))
+    sol = _diagonalize(field, X0, make_settings(None, **options))
     try:
         return raise_if_failed(sol) if throw else sol
     except SolveError as error:
