@@ -203,7 +203,8 @@ def test_paper_runs_from_a_wheel(tmp_path):
         assert "_zeroflow_start.py" in wheel.namelist()
 
     settings = {"PYTHONPATH": str(tmp_path / "site"), "ZEROFLOW_CACHE": str(tmp_path / "cache")}
-    environment = os.environ | settings | {"JAX_COMPILATION_CACHE_DIR": ""}
+    settings |= {"JAX_COMPILATION_CACHE_DIR": ""}
+    environment = os.environ | settings
     command = [sys.executable, "-W", "error", "-c", SCRIPT, "paper"]
     out = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
     assert list(tmp_path.glob("cache/*/*-cache"))

@@ -84,6 +84,8 @@ def test_encodings_and_line_ends(load, encoding, end):
         "# Edges: 3\n# FromNodeId\tToNodeId\tWeight\n1\t1\t1.5\n1\t2\t-2\n2\t2\t.25",
         "Springs\nFrom;To;Stiffness\nb;b;1,5\na;b;-2\nb;a;-2\na;a;0,25",
         "Source,Target,Type,Id,Weight\n30,30,x,0,.25\n10,30,x,1,-2\n10,10,x,2,1.5",
+        "```\nweight,target,source\n1.5,0,0\n-2,1,0\n0.25,1,1\n```",
+        "source,target\n1.5,-2\n-2,0.25",
         "i j value\n0 0 1.5\n1 0 -2\n1 1 0.25",
         " %MatrixMarket matrix array integer symmetric\n2 2\n1.5\n-2\n0.25",
     ],

@@ -77,6 +77,7 @@ def compilation_cache() -> Iterator[None]:
         yield
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", -1)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_enable_xla_caches", None)  # these have no bound
     show = warnings.showwarning

@@ -99,6 +99,12 @@ def split_rows(lines: Iterable[Line], request: Request) -> tuple[list[Row], str]
         return clean, 0 if clean else sum(is_number(cell) for row in rows for cell in row)
 
     delimiter = max(_DELIMITERS, key=merit)
+    widest = 1 + max((text.count(delimiter) for _, text in kept), default=0)
+    if len(kept) > widest + _NOTES and not request.vectors:
+        raise ValueError(
+            f"it has {len(kept):,} lines of at most {widest:,} cells, which is not a square "
+            "matrix. An edge list needs a header such as source,target,weight."
+        )
     cut = [(number, cells) for number, text in kept if any(cells := split(text, delimiter))]
     # Margins that a spreadsheet leaves empty in every row.
     left = min((next(k for k, cell in enumerate(cells) if cell) for _, cells in cut), default=0)

@@ -9,17 +9,19 @@ import numpy as np
 from .cells import Row, find_decimal, is_number, is_text, split, value_at
 from .entries import Entries
 from .request import Request
-from .text import Line, is_comment
+from .text import Line, is_comment, parse_number
 
-_ENDS = re.compile(
-    r"(source|src|from|origin)(node)?(id)? (target|dst|dest|destination|to)(node)?(id)?"
-    r"|row col(umn)?"
+_ENDS = (
+    "source target",
+    "src dst",
+    "src dest",
+    "from to",
+    "origin destination",
+    "row col",
+    "row column",
 )
 # These could label the columns of a table just as well.
-_LOOSE_ENDS = re.compile(
-    r"(u v|i j|head tail|start end|(node|vertex|id)[1a] (node|vertex|id)[2b])( (?!k$|\w+3$)\w+)?"
-    r"|\w+ \w+ (weight|value)"
-)
+_LOOSE_ENDS = ("u v", "i j", "head tail", "start end", "node1 node2", "nodea nodeb", "id1 id2")
 _UNUSED = ("", "id", "index", "edge", "key", "label", "name", "type", "unnamed0")
 
 
@@ -27,7 +29,7 @@ class Header(NamedTuple):
     line: int
     delimiter: str
     names: list[str]
-    source: int  # the target's column is the next
+    ends: list[int]  # the columns of an edge's two nodes
     certain: bool
 
 
@@ -35,33 +37,51 @@ def _delimiter(text: str) -> str:
     return next((mark for mark in "\t;,|" if mark in text.strip()), " ")
 
 
-def _is_whole(cell: str) -> bool:
-    """Also as a float array is saved: 3.0, or 3.000e+00."""
-    return (
-        bool(re.fullmatch(r"[0-9]{1,18}(\.0*)?|[0-9]\.[0-9]+e\+0[0-9]", cell))
-        and float(cell).is_integer()
-    )
+def _whole(cell: str) -> int | None:
+    """A node's number, also as an array of floats is saved: 3.0, or 3.000e+00."""
+    value = parse_number(cell)
+    if value is None or not (0 <= value < 2**63 and value.is_integer()):
+        return None
+    return int(cell) if cell.isdigit() else int(value)
+
+
+def _find_ends(names: list[str]) -> tuple[list[int], bool]:
+    """The nodes' columns, if there are such, and whether their names leave no doubt."""
+    bare = [re.sub("(node)?(id)?$", "", name) for name in names]  # as in FromNodeId
+    for pair in map(str.split, _ENDS):
+        if set(pair) <= set(bare):
+            return [bare.index(name) for name in pair], True
+    used = [name for name in names if name not in _UNUSED]
+    if len(used) <= 3 and not {"k", "node0", "node3"} & set(used):
+        for pair in map(str.split, _LOOSE_ENDS):
+            if set(pair) <= set(used):
+                return [names.index(name) for name in pair], False
+    weighted = len(used) == 3 and used[2] in ("weight", "value")
+    return [names.index(name) for name in used[:2] if weighted], False
 
 
 def _header_at(line: int, text: str, below: list[str]) -> Header | None:
+    delimiter = _delimiter(below[0] if is_comment(text) else text)
     text = text.lstrip("#% ") if is_comment(text) else text
-    labels, delimiter = split(text, _delimiter(text)), _delimiter(below[0])
+    labels, rows = split(text, _delimiter(text)), [split(text, delimiter) for text in below]
     names = [re.sub(r"[\W_]", "", label.lower()) for label in labels]
-    rows = [split(text, delimiter) for text in below]
-    if len(rows[0]) != len(names) or [row[0] for row in rows] == labels[1 : len(rows) + 1]:
+    ends, plain = _find_ends(names)
+    if (
+        not ends
+        or len(rows[0]) != len(names)
+        or [row[0] for row in rows] == labels[1:][: len(rows)]
+    ):
         return None
-    source = int(names[0] in _UNUSED)
-    if _ENDS.fullmatch(" ".join(names[source : source + 2])):
-        return Header(line, delimiter, names, source, True)
-    if not _LOOSE_ENDS.fullmatch(" ".join(names[source:])):
+    if " " in (delimiter, _delimiter(text)) and abs(ends[0] - ends[1]) > 1:  # a sentence
         return None
-    block = [row[source:] for row in rows]
-    ends = [cell for row in block for cell in row[:2]]
-    if not (all(map(_is_whole, ends)) or all(map(is_text, ends))):
-        return None
-    square = is_number(ends[0]) and all(len(row) == len(block) for row in block)
+    nodes = [cell for row in rows for k, cell in enumerate(row) if k in ends]
+    like_nodes = None not in map(_whole, nodes) or all(map(is_text, nodes))
+    block = [row[names[0] in _UNUSED :] for row in rows]
+    square = is_number(nodes[0]) and all(len(row) == len(block) for row in block)
     symmetric = square and block == [list(column) for column in zip(*block, strict=True)]
-    return Header(line, delimiter, names, source, not symmetric)
+    if like_nodes or (plain and not symmetric):
+        return Header(line, delimiter, names, ends, plain or not symmetric)
+    return None
 
 
 def find_header(first: list[Line]) -> Header | None:
@@ -79,7 +99,7 @@ def find_header(first: list[Line]) -> Header | None:
 
 
 def _weight_column(header: Header) -> int | None:
-    others = {k: name for k, name in enumerate(header.names) if k > header.source + 1}
+    others = {k: name for k, name in enumerate(header.names) if k not in header.ends}
     found = [k for k, name in others.items() if name == "weight"]
     found = found or [k for k, name in others.items() if name not in _UNUSED]
     if len(found) > 1:
@@ -92,18 +112,19 @@ def _weight_column(header: Header) -> int | None:
 
 def _node_rows(nodes: dict[str, int], lines: list[int], request: Request) -> np.ndarray:
     """The matrix row of each node. `lines` says where each was first seen."""
-    whole = [_is_whole(node) for node in nodes]
-    if not any(whole) or (not all(whole) and sum(map(is_text, nodes)) > 2):
-        for node, line in zip(nodes, lines, strict=True):
-            if is_number(node) and not _is_whole(node):
-                raise ValueError(f"line {line} has the node {node!r}: not a name, nor 0, 1, 2, ….")
+    numbers = [_whole(node) for node in nodes]
+    named = [node for node, number in zip(nodes, numbers, strict=True) if number is None]
+    # A word or two among numbers are a note or a slip, and not the names of nodes.
+    slip = len(named) <= min(2, len(nodes) - 1)
+    for node in named:
+        if slip or is_number(node):
+            raise ValueError(
+                f"line {lines[nodes[node]]} has the node {node!r}. Give all nodes names, or all "
+                "numbers from 0, 1, 2, …."
+            )
+    if named:
         return np.arange(len(nodes))
-    if not all(whole):
-        k = whole.index(False)
-        raise ValueError(
-            f"line {lines[k]} has the node {list(nodes)[k]!r}, but others are 0, 1, 2, …."
-        )
-    numbers = np.array([int(node) if node.isdigit() else int(float(node)) for node in nodes])
+    numbers = np.array(numbers)
     if numbers.min() > 1:
         return np.unique(numbers, return_inverse=True)[1]
     request.check_shape((int(np.ptp(numbers)) + 1,) * 2)
@@ -140,7 +161,7 @@ def read_edges(header: Header, lines: Iterable[Line], request: Request) -> np.nd
             or not any(cells := split(text, header.delimiter))
         ):
             continue
-        ends = cells[header.source : header.source + 2]
+        ends = [cell for k in header.ends for cell in cells[k : k + 1]]
         if len(cells) < len(header.names) or any(cells[len(header.names) :]) or not all(ends):
             raise ValueError(
                 f"line {line} does not have the columns of the header on line {header.line}."

@@ -46,10 +46,10 @@ def _empty(line: int, label: str) -> ValueError:
 
 
 def check_no_empty_row(rows: list[Row]) -> None:
-    """A column's label alone on a line is a row without entries, and not a note."""
+    """A column's label before empty cells is a row without entries, and not a note."""
     labels: set[str] = set()
     for row in rows:
-        if len(row.cells) == 1 and row.cells[0] in labels:
+        if len(row.cells) == 1 and row.blanks and row.cells[0] in labels:
             raise _empty(row.line, row.cells[0])
         if is_text(row.cells[-1]):
             labels.update(filter(is_text, row.cells[1:]))

@@ -14,7 +14,7 @@ from .request import Request, TooLarge, elided, too_complex
 from .text import COMPLEX, DIGITS, ELLIPSES, NUMBER
 
 _COMMENT = re.compile(
-    r"\(\*.*?\*\)|^[ \t]*%\{\s*$.*?^[ \t]*%\}|[%#][^\n]*", re.DOTALL | re.MULTILINE
+    r"\(\*.*?\*\)|^[ \t]*%\{\s*$.*?^[ \t]*%\}|(?:[%#]|^```|^//)[^\n]*", re.DOTALL | re.MULTILINE
 )
 _WRAPPER = (
     r"(?:\w+\.)*(?:(?:array|asarray|Array|matrix|Matrix|tensor|sparse|full|double)\("
@@ -26,7 +26,7 @@ _OPENING = (
     rf"(?:{_WRAPPER})*(?=[\[{{])"
 )
 _START = re.compile(_OPENING)
-_FIRST = r"(?:[-+.\d]|np\.|[Tt]rue|[Ff]alse|nan|inf|<<)"
+_FIRST = r"(?:[-+.\d]|np\.|[Tt]rue|[Ff]alse|(?i:nan|inf)|null|<<)"
 # Brackets with more behind them on their line, as in R's "[1,] 4 5", are a table's labels.
 _LITERAL = re.compile(
     rf"(?:^|;)[ \t]*(?!\[[^\[\]\n]*[\])][ \t,;]*[-+\w\"\[]){_OPENING}[\[{{]\s*"

@@ -95,7 +95,8 @@ def _check_triangle_is_whole(header: Row | None, notes: list[Row], side: list[st
                 f"line {row.line} has one cell more than the triangle's longest row. Is a row "
                 "spoilt or lost, or the diagonal left out? If the line is a note, start it with #."
             )
-    if header and side != header.cells[-n:] and set(side) & set(header.cells):
+    top = header.cells[-n:] if header else []
+    if any(label in top and top[k : k + 1] != [label] for k, label in enumerate(side)):
         raise ValueError(
             f"the labels on line {header.line} are not those of the triangle's rows. Give its "
             "diagonal too."

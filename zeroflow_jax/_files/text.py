@@ -67,9 +67,9 @@ def decoded(source: Source) -> Iterator[str]:
 
 
 def is_comment(text: str) -> bool:
-    """A spreadsheet's #N/A or #DIV/0! is a cell."""
+    """A spreadsheet's #N/A or #DIV/0! is a cell. A Markdown fence counts as a comment."""
     text = text.lstrip()
-    return text[0] == "%" or (text[0] == "#" and not re.match("#[A-Z/]{3}", text))
+    return text.startswith(("%", "#", "```")) and not re.match("#[A-Z/]{3}", text)
 
 
 def lines_of(blocks: Iterable[str], request: Request) -> Iterator[Line]:
