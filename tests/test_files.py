@@ -311,12 +311,13 @@ def test_an_endless_file_is_refused_from_its_start(tmp_path, head, unit):
     assert sum(sent) < 2**21
 
 
-def test_a_large_sparse_file_is_not_copied(load):
+def test_a_large_sparse_file_is_never_filled_in(load):
     tracemalloc.start()
-    X = load(BANNER + "2000 2000 1\n2 1 5")
+    X = load(BANNER + "3000 3000 1\n2 1 5")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert X[0, 1] == X[1, 0] == 5 and peak < 1.1 * X.nbytes
+    X[0, 0] = 1
+    assert X[0, 1] == X[1, 0] == 5 and X.sum() == 11 and peak < X.nbytes / 10
 
 
 def test_saving_keeps_links_modes_and_pipes(tmp_path):

@@ -188,9 +188,11 @@ def widen(x: Any) -> Array:
 
 def host_symmetric(x: Any, name: str, entry_bytes: float = RUN_BYTES) -> Any:
     """`entry_bytes` is the memory that the caller will need for each entry: by default, a run's."""
-    x = as_array(x, name)
+    if not hasattr(x, "todense"):  # a sparse matrix is measured before it is filled in
+        x = as_array(x, name)
     check_square(x.shape, name)
-    require_memory(entry_bytes * x.size, f"{name}, of shape {x.shape},")
+    require_memory(entry_bytes * x.shape[0] ** 2, f"{name}, of shape {x.shape},")
+    x = as_array(x, name)
     if (value := visible(x)) is not None:
         check_symmetric(value, name)
     return host_float64(x) if _asymmetry_allowed(x.dtype) <= _ASYMMETRY else widen(x)

@@ -2,6 +2,8 @@
 
 import array
 import itertools
+import math
+import mmap
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,6 +12,14 @@ import numpy as np
 from .text import finite_number, whole_numbers
 
 Tokens = Iterable[tuple[int, list[str]]]  # the words of each line, after its number
+
+
+def _zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """NumPy asks for huge pages, of which a diagonal touches all. These fill only where written."""
+    size = 8 * math.prod(shape)
+    if size < 2**26:
+        return np.zeros(shape)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY)).reshape(shape)
 
 
 class Entries(NamedTuple):
@@ -22,7 +32,7 @@ class Entries(NamedTuple):
 
     def dense(self, shape: tuple[int, ...]) -> np.ndarray:
         """Repeated entries add up."""
-        X = np.zeros(shape)
+        X = _zeros(shape)
         np.add.at(X, (self.rows, self.columns), self.values)
         return X
 
