@@ -130,6 +130,7 @@ def test_a_problem_that_raises_stops_the_sweep_until_it_is_mended(tmp_path):
         (lambda key: bracket(key)[1], "a flow and a start"),
         (lambda key: (zf.WegnerFlow(), np.ones((2, 3))), "Member 0: X0 must be a square"),
         (lambda key: (bracket(key)[0], np.eye(4)), "Member 0: D has shape"),
+        (lambda key: (zf.ZeroFlow(weight=[1, 2]), np.eye(2)), "a stack for weight"),
         (lambda key: (zf.WegnerFlow(), np.tri(3)), "all invalid.*not symmetric"),
         (lambda key: (zf.WegnerFlow(), symmetric(np.random.default_rng(), 3)), "for one key"),
     ],
@@ -201,3 +202,45 @@ def test_functions_that_need_plain_values_keep_them_and_the_user_is_told_the_cos
     with pytest.warns(UserWarning, match="over 16 compiled programs"):
         *_, last = groups(problem, 17)
     assert_allclose(last.flows.v(np.eye(3)), member(problem, 16)[0].v(np.eye(3)))
+
+
+class Ranked(zf.Flow):
+    """A flow with no series, since it sorts."""
+
+    rate: float
+    shift: np.ndarray
+
+    def generator(self, X):
+        d = self.rate * jnp.sort(jnp.diagonal(X)) + self.shift
+        return (d[:, None] - d[None]) * X
+
+
+def test_taylor_is_taken_wherever_it_applies(tmp_path):
+    def ranked(key):
+        rng = generator(key)
+        return Ranked(rng.random(), rng.normal(size=3)), symmetric(rng, 3)
+
+    def either(key):
+        return ranked(key) if generator(key).random() < 0.5 else bracket(key)
+
+    settings = {"count": 8, "seed": SETTINGS["seed"], "t1": 1.0}
+    plain = zf.sweep(tmp_path / "plain", problem=either, **settings, solver="dopri5")
+    fast = zf.sweep(tmp_path / "fast", problem=either, **settings)
+    no_series = np.array([isinstance(member(either, k)[0], Ranked) for k in range(8)])
+    assert fast.settings["solver"] == "taylor" and 0 < no_series.sum() < 8
+    assert np.array_equal(fast.steps == plain.steps, no_series)
+    assert_allclose(fast.d_off, plain.d_off, rtol=1e-4)
+    assert zf.sweep(tmp_path / "none", problem=ranked, **settings).settings["solver"] == "dopri5"
+    assert zf.sweep(tmp_path / "plain", problem=either, **settings).settings["solver"] == "dopri5"
+    with pytest.raises(ValueError, match="Dopri5"):
+        zf.sweep(tmp_path / "forced", problem=ranked, **settings, solver=zf.Taylor())
+    assert not (tmp_path / "forced").exists()
+
+
+def test_a_problem_may_fill_one_array_again_and_again():
+    def problem(key):
+        X0[:] = bracket(key)[1]
+        return zf.WegnerFlow(), X0
+
+    X0 = np.zeros((3, 3))
+    assert_allclose(groups(problem, 3)[0].X0s, [member(bracket, k)[1] for k in range(3)])

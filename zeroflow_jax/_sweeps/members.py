@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -47,7 +46,11 @@ def _structure(tree: Any) -> Hashable:
 def _stacked(*leaves: Any) -> Any:
     if not eqx.is_array(leaves[0]):
         return leaves[0]
-    return (np if isinstance(leaves[0].dtype, np.dtype) else jnp).stack(leaves)  # or random keys
+    if not isinstance(leaves[0].dtype, np.dtype):
+        raise ValueError(
+            "its flow holds a random key, which cannot be stacked. Draw the numbers in the problem."
+        )
+    return np.stack(leaves)
 
 
 def _own(leaf: Any) -> Any:
@@ -107,6 +110,7 @@ class Members:
             structure = _structure((lifted, X0))
             if structure not in self._liftable:
                 self._liftable[structure] = False
+                jax.tree.map(_stacked, lifted)
                 eqx.filter_eval_shape(lambda flow, X: flow(X), lifted, X0)
                 self._liftable[structure] = True
             if self._liftable[structure]:

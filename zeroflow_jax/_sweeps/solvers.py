@@ -8,6 +8,7 @@ import equinox as eqx
 
 from .._integrate.settings import SOLVERS
 from .._steppers.choice import TAYLOR, Solver, fastest_solver
+from .._steppers.taylor import Taylor
 from .folder import read_settings
 from .members import Member
 
@@ -37,6 +38,11 @@ def choose_solver(solver: Any, folder: Path, probes: list[Member]) -> tuple[str,
             raise ValueError(
                 f"solver must be a solver or one of {', '.join(SOLVERS)}, but is {solver!r}."
             )
-        return solver, SOLVERS[solver]
+        solver = SOLVERS[solver]
+    if isinstance(solver, Taylor) and not _any_has_series(probes):
+        raise ValueError(
+            "Taylor needs the series of the flow, and this problem's flows have none. Leave out "
+            "the solver, which then is Dopri5."
+        )
     names = (name for name, known in SOLVERS.items() if eqx.tree_equal(known, solver))
     return next(names, eqx.tree_pformat(solver, width=10**6, short_arrays=False)), solver
