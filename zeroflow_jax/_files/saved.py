@@ -12,6 +12,7 @@ import scipy.sparse
 from .._inputs import require_float64
 from .._integrate.solution import Solution
 from .._integrate.status import Status
+from .._nearest.result import NearestSolution
 from .atomic import PathLike, atomic
 
 FORMAT = "zeroflow_jax.Solution"
@@ -47,10 +48,11 @@ def load_solution(path: PathLike) -> Solution:
             f"{path} has format version {arrays['version']}, and this release reads up to "
             f"{VERSION}. Upgrade zeroflow_jax."
         )
-    fields = dataclasses.fields(Solution)
+    kind = NearestSolution if "distance" in arrays else Solution
+    fields = dataclasses.fields(kind)
     if missing := [f.name for f in fields if f.default is not None and f.name not in arrays]:
         raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}.")
-    return Solution(**{f.name: jnp.asarray(arrays[f.name]) for f in fields if f.name in arrays})
+    return kind(**{f.name: jnp.asarray(arrays[f.name]) for f in fields if f.name in arrays})
 
 
 def save_matrix_market(path: PathLike, X: np.ndarray) -> None:

@@ -1,29 +1,91 @@
-"""The paper's Problem 1: a matrix with given eigenvalues and zeros that is near to D."""
+"""The paper's Problem 1: the matrix with given eigenvalues and zeros that is nearest to D."""
 
-import dataclasses
-from typing import Any
+from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._algebra.matrices import or_else
-from .._algebra.pattern import Pattern
-from .._flows.target import as_target, is_per_member, target_matrix
-from .._flows.zero import ZeroFlow
-from .._inputs import as_array, as_count, check_finite, to_float64, visible
-from .._integrate import monitors
-from .._integrate.settings import DOPRI5, KVAERNO5, RTOL
-from .._integrate.solution import Solution, raise_if_failed
-from .._integrate.status import Status
-from .solve import solve
-from .solve_batch import solve_batch
+from .._algebra.pattern import Pattern, check_node_order
+from .._foreign import is_graph
+from .._inputs import (
+    as_array,
+    as_count,
+    check_finite,
+    check_symmetric,
+    host_float64,
+    host_scalar,
+    host_symmetric,
+    place,
+    visible,
+)
+from .._integrate.options import RTOL
+from .._integrate.solution import raise_if_failed
+from .._memory import require_memory
+from .._nearest.core import find_nearest
+from .._nearest.problem import room_for_pairs
+from .._nearest.result import NearestSolution
+from .._nearest.search import make_budget
 
-# Every ordering gets this many explicit steps. If the leader is still moving then, it lies in a
-# flat valley (a star's is), and goes on alone with an implicit solver, up to the size _IMPLICIT.
-_HEAT = 1500
-_IMPLICIT = 40
-_SUMMED = ("t", "num_steps", "num_rejected")
+
+def _as_eigenvalues(eigenvalues: Any) -> Any:
+    eigenvalues = as_array(eigenvalues, "eigenvalues")
+    if eigenvalues.ndim != 1 or eigenvalues.size == 0:
+        raise ValueError(f"eigenvalues must be a non-empty vector, not {eigenvalues.shape}.")
+    if (value := visible(eigenvalues)) is not None:
+        check_finite(value, "eigenvalues")
+        check_symmetric(np.abs(value).max().reshape(1, 1), "eigenvalues")  # for its test of range
+    return host_float64(eigenvalues)
+
+
+def _check_size(shape: tuple[int, ...], n: int, name: str) -> None:
+    if shape != (n, n):
+        raise ValueError(
+            f"{name} has shape {shape} but there are {n} eigenvalues; they must match."
+        )
+
+
+def _as_D(D: Any, n: int) -> Any:
+    D = np.arange(1.0, n + 1) if D is None else as_array(D, "D")
+    if D.shape == (n,):
+        D = np.diag(D) if isinstance(D, np.ndarray) else jnp.diag(D)
+    _check_size(D.shape, n, "D")
+    return host_symmetric(D, "D")
+
+
+def _check_graphs_agree(**given: Any) -> None:
+    orders = {name: list(graph.nodes) for name, graph in given.items() if is_graph(graph)}
+    for name, other in zip(orders, list(orders)[1:], strict=False):
+        if orders[name] != orders[other] and set(orders[name]) == set(orders[other]):
+            raise ValueError(
+                f"{name} and {other} are graphs with the same nodes in different orders, and rows "
+                f"follow each one's node order. Pass nx.to_numpy_array({other}, list({name}))."
+            )
+
+
+def _as_fixed(fixed: Any, D: Any, pattern: Pattern, min_edge: Any) -> Any:
+    if fixed is None:
+        return np.zeros(D.shape, bool)
+    fixed = as_array(fixed, "fixed")
+    _check_size(fixed.shape, len(D), "fixed")
+    if (value := visible(fixed)) is not None:
+        if not np.isin(value, (0, 1)).all():
+            raise ValueError("fixed is a mask, of True and False. The values to keep are D's.")
+        if (lone := np.argwhere(value > value.T)).size:
+            raise ValueError(
+                f"fixed holds entry {place(lone[0])} without its mirror image. Pass fixed | fixed.T."
+            )
+    D, mask, min_edge = visible(D), visible(pattern.mask), visible(min_edge)
+    if not (value is None or D is None or mask is None or min_edge is None):
+        small = mask & (np.abs(D) < min_edge) & ~np.eye(len(D), dtype=bool)
+        for clash, fault in (
+            (~mask & (D != 0), "outside the pattern. Widen the pattern"),
+            (small, f"on an edge, below min_edge = {min_edge:g}. Lower min_edge"),
+        ):
+            if (found := np.argwhere(clash & (value != 0))).size:
+                raise ValueError(
+                    f"fixed keeps D{place(found[0])} = {D[*found[0]]:g} {fault}, or free the entry."
+                )
+    return fixed.astype(bool)
 
 
 def nearest(
@@ -31,76 +93,61 @@ def nearest(
     eigenvalues: Any,
     pattern: Any = None,
     *,
-    orderings: int = 8,
+    min_edge: Any = 0.0,
+    fixed: Any = None,
+    orderings: int | None = None,
     weight: Any = None,
     rtol: Any = RTOL,
     max_steps: int = 10_000,
     throw: bool = True,
     progress: bool = False,
-) -> Solution:
-    """A matrix with these eigenvalues and this pattern that is locally nearest to D.
+) -> NearestSolution:
+    """The matrix with these eigenvalues and this pattern that is nearest to D, as far as found.
 
-    It follows the Zero flow from diag(eigenvalues) to rest, from several orderings, and returns
-    the run that ends nearest, projected onto the spectrum. The minimum is local, and an entry of
-    the pattern may end at zero. With D a graph's adjacency matrix, this seeks a solution of the
-    inverse eigenvalue problem for that graph.
+    It takes Newton steps from several starts. The result's `distance` is ‖X − D‖, and `certified`
+    says if the minimum is proved global. It works under jit and vmap, and has first derivatives in
+    D, the eigenvalues and `min_edge`, which are NaN where they do not exist.
 
     Args:
+        D: a symmetric matrix, a vector for a diagonal one, or a graph for its adjacency matrix.
+        eigenvalues: in any order. They may repeat.
         pattern: a `Pattern`, a mask or a graph. None means D's nonzeros.
-        orderings: how many starts to try. The first is ordered like D's diagonal, and the others
-            are fixed shuffles.
-        weight: the flow's weight. None means the square of the mean gap between eigenvalues.
-
-    Other options are as for `solve`.
+        min_edge: the least |X[i, j]| on every edge of the pattern. At 0 an edge may vanish.
+        fixed: a symmetric mask of entries that keep D's value.
+        orderings: how many starts to compare. None means from 16 for the smallest n down to 2.
+            The search stops at a certified minimum, and goes on for longer while it has none.
+        weight: has no effect. It is the Zero flow's, whose equilibria do not depend on it.
+        rtol: how nearly X must be stationary. The spectrum is right to rounding in any case.
+        max_steps: the most steps from one start.
+        throw: raise `SolveError` if no matrix is found. If False, check `sol.ok`.
+        progress: show a progress bar.
 
     Example:
-        >>> nearest([[0, 1], [1, 0]], [1, 5]).X.round(6).tolist()
-        [[3.0, 2.0], [2.0, 3.0]]
+        >>> sol = nearest([[0, 1], [1, 0]], [1, 5])
+        >>> sol.X.round(6).tolist(), sol.message
+        ([[3.0, 2.0], [2.0, 3.0]], 'global minimum, certified')
     """
-    eigenvalues = as_array(eigenvalues, "eigenvalues")
-    if eigenvalues.ndim != 1 or eigenvalues.size == 0:
-        raise ValueError(f"eigenvalues must be a non-empty vector, not {eigenvalues.shape}.")
-    if (value := visible(eigenvalues)) is not None:
-        check_finite(value, "eigenvalues")
-    eigenvalues, n = to_float64(eigenvalues), len(eigenvalues)
-    D = as_target(D)
-    if D is not None and is_per_member(D, n):
-        raise ValueError(f"D has shape {D.shape} but there are {n} eigenvalues; they must match.")
-    D = target_matrix(D, n)
+    _check_graphs_agree(D=D, pattern=pattern, fixed=fixed)
+    eigenvalues = _as_eigenvalues(eigenvalues)
+    n = len(eigenvalues)
+    D = _as_D(D, n)
     pattern = Pattern.from_matrix(D) if pattern is None else Pattern(pattern)
-    if pattern.mask.shape != (n, n):
-        raise ValueError(
-            f"pattern has shape {pattern.mask.shape} but there are {n} eigenvalues; "
-            "they must match."
-        )
-    if weight is None:
-        weight = jax.lax.stop_gradient(or_else(jnp.ptp(eigenvalues) / n, 1.0) ** 2)
-
-    shuffles = np.random.RandomState(0)  # NumPy promises never to change this stream
-    others = [shuffles.permutation(n) for _ in range(as_count(orderings, "orderings") - 1)]
-    ranks = jnp.argsort(jnp.argsort(jnp.diagonal(D)))
-    starts = jax.vmap(jnp.diag)(jnp.sort(eigenvalues)[jnp.stack([ranks, *others])])
-    flow, max_steps = ZeroFlow(D, pattern, weight=weight), as_count(max_steps, "max_steps")
-    options = {"rtol": rtol, "project": True, "progress": progress}
-    sols = solve_batch(flow, starts, max_steps=min(max_steps, _HEAT), **options)
-    # ‖X‖ is the same for all, so the nearest has the largest inner product with D.
-    overlap = jnp.sum(sols.X * D[None], axis=(1, 2))
-    running = sols.ok | (sols.code == int(Status.OUT_OF_STEPS))
-    sol = sols[jnp.argmax(jnp.where(running, overlap, -np.inf))]
-
-    def finish(first: Solution) -> Solution:
-        solver = KVAERNO5 if n <= _IMPLICIT else DOPRI5
-        rest = solve(
-            flow, first.X, solver=solver, max_steps=max_steps - _HEAT, throw=False, **options
-        )
-        sums = {name: getattr(first, name) + getattr(rest, name) for name in _SUMMED}
-        d_ev, d_off = (monitor[0] for monitor in monitors.along(rest.X[None], first.X0))
-        return dataclasses.replace(rest, X0=first.X0, d_ev=d_ev, d_off=d_off, **sums)
-
-    if max_steps > _HEAT:
-        unfinished = sol.code == int(Status.OUT_OF_STEPS)
-        if visible(unfinished) is None:
-            sol = jax.lax.cond(unfinished, finish, lambda sol: sol, sol)
-        elif unfinished:
-            sol = finish(sol)
-    return raise_if_failed(sol) if throw else sol
+    _check_size(pattern.mask.shape, n, "pattern")
+    check_node_order(pattern, D, "D")
+    min_edge = host_scalar(min_edge, "min_edge")
+    fixed = _as_fixed(fixed, D, pattern, min_edge)
+    if weight is not None:
+        host_scalar(weight, "weight", positive=True)
+    rtol = host_scalar(rtol, "rtol", positive=True)
+    if (value := visible(rtol)) is not None and not 1e-16 <= value < 1:
+        raise ValueError(f"rtol must lie between 1e-16 and 1, but is {value:g}.")
+    starts = None if orderings is None else as_count(orderings, "orderings")
+    budget = make_budget(n, starts, as_count(max_steps, "max_steps"), rtol)
+    pairs = room_for_pairs(n, visible(eigenvalues))
+    require_memory(
+        64.0 * pattern.capacity * pairs,
+        f"A pattern with room for {pattern.capacity:,} entries",
+        "Use a sparser pattern; under jit, pass it as a Pattern.",
+    )
+    sol = find_nearest((D, eigenvalues, min_edge), pattern, fixed, budget, pairs, bool(progress))
+    return cast(NearestSolution, raise_if_failed(sol)) if throw else sol

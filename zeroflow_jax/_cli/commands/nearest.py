@@ -1,0 +1,66 @@
+"""Find the matrix nearest to a given one that has given eigenvalues and the same zeros."""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from ... import load_matrix, nearest
+from ..._nearest.result import NearestSolution
+from .. import common
+from .run import _save
+
+_REPORTED = ("ok", "distance", "stationary", "certified", "ruled_out", "num_starts", "d_ev", "X")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_matrix_arguments(parser)
+    add = parser.add_argument_group("the problem").add_argument
+    add("--eigenvalues", required=True, metavar="LIST|FILE", help="1,2,3 or a file of them")
+    add("--pattern", metavar="FILE", help="a matrix whose nonzeros may be used; default: FILE's")
+    add("--min-edge", type=float, default=0.0, metavar="E", help="the least size of every edge")
+    add("--fixed", metavar="diagonal|FILE", help="keep the diagonal, or where this is 1")
+    add("--orderings", type=int, metavar="N", help="starts to compare; default: 2 to 16, by size")
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object")
+    add("--out", type=Path, metavar="FILE", help="save the result (.npz) or the matrix (.mtx)")
+
+
+def _as_json(sol: NearestSolution) -> str:
+    record = {"n": len(sol.X), "status": str(sol.status), "message": sol.message}
+    return json.dumps(record | {name: getattr(sol, name).tolist() for name in _REPORTED})
+
+
+def _as_text(sol: NearestSolution, name: str) -> str:
+    return (
+        f"{name}: n = {len(sol.X)}, {sol.message if sol.ok else sol.status}\n"
+        f"distance = {sol.distance:.6g}, d_ev = {sol.d_ev:.1e}, starts = {sol.num_starts}\n"
+        f"{np.array2string(np.asarray(sol.X), precision=6)}"
+    )
+
+
+def command(options: argparse.Namespace) -> int:
+    inputs = (options.file, options.eigenvalues, options.pattern, options.fixed)
+    common.check_output(options.out, (".npz", ".mtx"), "--out", *inputs)
+    D, fixed = common.read_matrix(options), options.fixed
+    if fixed is not None:
+        fixed = np.eye(len(D), dtype=bool) if fixed == "diagonal" else load_matrix(fixed)
+    sol = nearest(
+        D,
+        common.read_vector(options.eigenvalues),
+        None if options.pattern is None else load_matrix(options.pattern),
+        min_edge=options.min_edge,
+        fixed=fixed,
+        orderings=options.orderings,
+        throw=False,
+        progress=common.shows_progress(),
+    )
+    try:
+        unsaved = _save(sol, options.out)
+    finally:  # a result that cannot be saved is still shown
+        print(_as_json(sol) if options.json else _as_text(sol, options.file))
+    if not sol.ok:
+        print(f"zeroflow: {sol.message}{unsaved}", file=sys.stderr)
+    return 0 if sol.ok else 1
