@@ -1,4 +1,4 @@
-"""Equilibria, stability, decay rates, the Strong Spectral Property, and why a run ended."""
+"""Equilibria, stability, rates, the Strong Spectral Property, rigidity, and why a run ended."""
 
 from ._analysis.equilibria import (
     Equilibrium,
@@ -10,14 +10,17 @@ from ._analysis.equilibria import (
     strong_spectral_property,
 )
 from ._analysis.explain import explain
+from ._analysis.rigidity import Rigidity, rigidity
 
 __all__ = [
     "Equilibrium",
+    "Rigidity",
     "Stability",
     "StrongSpectralProperty",
     "decay_rates",
     "equilibrium",
     "explain",
+    "rigidity",
     "stability",
     "strong_spectral_property",
 ]

@@ -1,14 +1,30 @@
-"""The paper's matrices, as NumPy arrays."""
+"""The paper's matrices, and a counterexample to its conjecture, as NumPy arrays."""
 
 import numpy as np
 
 from ._inputs import as_count
 
-__all__ = ["circulant", "example1", "example2", "scaled_tridiagonal", "shader", "tridiagonal"]
+__all__ = [
+    "circulant",
+    "counterexample",
+    "example1",
+    "example2",
+    "scaled_tridiagonal",
+    "shader",
+    "tridiagonal",
+]
 
 
 def _with_neighbours(diagonal: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     return np.diag(diagonal) + np.diag(neighbours, 1) + np.diag(neighbours, -1)
+
+
+def _from_rows(rows: list[dict[int, float]]) -> np.ndarray:
+    X = np.zeros((len(rows), len(rows)))
+    for i, row in enumerate(rows):
+        for j, value in row.items():
+            X[i, j] = X[j, i] = value
+    return X
 
 
 def example1() -> np.ndarray:
@@ -31,11 +47,7 @@ def example2() -> np.ndarray:
         {8: 0.44, 9: 1.05},
         {9: 1.2},
     ]
-    X = np.zeros((10, 10))
-    for i, row in enumerate(rows):
-        for j, value in row.items():
-            X[i, j] = X[j, i] = value
-    return X
+    return _from_rows(rows)
 
 
 def tridiagonal(n: int) -> np.ndarray:
@@ -60,3 +72,24 @@ def shader(a: float = 1.0, b: float = 2.0, z: float = 2.0) -> tuple[np.ndarray, 
     """Shader's (E, D): E is an equilibrium of `ZeroFlow(D)` that is not diagonal."""
     E = _with_neighbours(np.zeros(3), np.array([a, b], dtype=float))
     return E, np.diag(z / 2 * np.diag(E @ E))
+
+
+def counterexample() -> np.ndarray:
+    """A start from which `ZeroFlow()` rests at a stable matrix that is not diagonal.
+
+    It is the Petersen graph's adjacency matrix, with each entry of its pattern moved by at most
+    0.2. Its ten eigenvalues are distinct.
+    """
+    rows = [
+        {0: -0.2, 1: 1.0, 4: 0.9, 5: 0.9},
+        {1: -0.2, 2: 0.8, 6: 1.1},
+        {3: 1.1, 7: 0.8},
+        {3: 0.2, 4: 1.1, 8: 0.8},
+        {4: -0.1, 9: 0.9},
+        {5: -0.1, 7: 1.2, 8: 1.2},
+        {6: -0.2, 8: 0.8, 9: 1.2},
+        {9: 1.1},
+        {8: -0.2},
+        {9: 0.2},
+    ]
+    return _from_rows(rows)

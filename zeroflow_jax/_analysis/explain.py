@@ -6,12 +6,16 @@ import numpy as np
 
 from .._algebra.pattern import Pattern
 from .._flows.base import Flow, bind
+from .._flows.derived import DiagonalizingFlow
+from .._flows.masked import MaskedFlow
 from .._integrate.solution import Solution
 from .._integrate.status import Status
 from .equilibria import decay_rates, stability, strong_spectral_property, tangent_basis
+from .traps import TRIAL_STEPS, crowding, freeing_entries, trial
 
 _ANALYSED = 64  # beyond this n, the O(n⁶) analyses would take longer than most runs
 _CLOSE = 1e-4
+_STUCK = 0.03  # a trial that ends with a larger d_off has not got out
 
 
 def _spectrum_note(X: np.ndarray) -> list[str]:
@@ -35,22 +39,73 @@ def _singularity_note(X: np.ndarray, mask: np.ndarray) -> list[str]:
     ]
 
 
-def _rest_note(flow: Flow | None, X: np.ndarray, mask: np.ndarray) -> list[str]:
-    if len(tangent_basis(X, mask)) == 0:
-        return ["No direction inside the pattern keeps the eigenvalues, so no flow can leave."]
-    if flow is None:
+def _way_out(sol: Solution, mask: np.ndarray, *flows: Flow | None) -> list[str]:
+    """A wider pattern for the first of these flows that one frees. None is the default flow."""
+    notes = []
+    for flow in dict.fromkeys(flows):
+        if not isinstance(flow, MaskedFlow | None):
+            continue  # a generator of the user's own has no pattern that could be replaced
+        name = "diagonalize's default flow" if flow is None else "this flow"
+        if entries := freeing_entries(sol, flow, mask):
+            return [
+                *notes,
+                f"A wider pattern frees it: tried from the same start with {entries} added "
+                f"(counting from 0), {name} ends diagonal. To widen it, give those zeros and their "
+                f"mirror images tiny values{'' if flow is None else ', or put them in pattern='}.",
+            ]
+        notes.append(f"Even with every entry free, {name} is not diagonal in {TRIAL_STEPS} steps.")
+    return notes
+
+
+def _stable_note(sol: Solution, flow: Flow | None, mask: np.ndarray, leading: float) -> list[str]:
+    note = f"It is a stable equilibrium, with leading exponent {leading:.4g}, so no nudge helps."
+    if mask.all():
+        return [note, "Only another D or flow leaves it."]
+    if flow is not None and trial(None, sol.X, mask).status == Status.DIAGONAL:
+        other = "In the same pattern, diagonalize's default flow goes on from here to a diagonal."
+        return [note, *_way_out(sol, mask, flow), other]
+    return [note, *_way_out(sol, mask, flow, None)]
+
+
+def _trap_note(sol: Solution, flow: Flow | None, mask: np.ndarray) -> list[str]:
+    """For an end point that no Jacobian decides. Crowding is the cause, and a trial the test."""
+    crowded = crowding(np.asarray(sol.X), mask) if sol.d_off > _CLOSE else None
+    if crowded is None or not trial(None, sol.X, mask).d_off > _STUCK:
         return []
-    try:
-        verdict, exponents = stability(flow, X, mask, tol=1e-5)
-    except ValueError:
-        return ["The flow moves too slowly to follow. Tighten rtol."]
-    if verdict == "undecided":
-        return ["It is an equilibrium whose stability the Jacobian does not decide."]
-    way_out = "A nearby start" if verdict == "unstable" else "Only another D or flow"
     return [
-        f"It is {'an' if verdict == 'unstable' else 'a'} {verdict} equilibrium, with leading "
-        f"exponent {exponents[-1].real:.4g}. {way_out} leaves it."
+        "It is trapped, as far as a trial can tell: eigenvalues lie in clusters of "
+        f"{', '.join(map(str, crowded.sizes))}, and to hold them takes {crowded.conditions} "
+        f"conditions on only {crowded.entries} entries. Started afresh from here, diagonalize's "
+        "default flow did not get out.",
+        *_way_out(sol, mask, flow, None),
     ]
+
+
+def _rest_note(sol: Solution, flow: Flow | None, mask: np.ndarray) -> list[str]:
+    X, diagonal = np.asarray(sol.X), np.diagonal(sol.X)
+    if np.linalg.norm(X - np.diag(diagonal)) <= 1e-7 * np.ptp(diagonal):
+        return ["What is left off the diagonal is too small to follow. Tighten rtol."]
+    if len(tangent_basis(X, mask)) == 0:
+        return [
+            "It is rigid: no direction inside the pattern keeps the eigenvalues, so no flow can "
+            "leave.",
+            *_way_out(sol, mask, flow, None),
+        ]
+    rested = DiagonalizingFlow() if flow is None else flow
+    try:
+        verdict, exponents = stability(rested, X, mask, tol=1e-5)
+    except ValueError:
+        return _trap_note(sol, flow, mask) or ["The flow moves too slowly to follow. Tighten rtol."]
+    leading = exponents[-1].real
+    if verdict == "stable":
+        return _stable_note(sol, flow, mask, leading)
+    if verdict == "unstable":
+        return [
+            f"It is a saddle: an unstable equilibrium, with leading exponent {leading:.4g}. Nudge "
+            "it: add a little noise inside the pattern, and run on."
+        ]
+    undecided = "It is an equilibrium whose stability the Jacobian does not decide."
+    return [undecided, *_trap_note(sol, flow, mask)]
 
 
 def _rate_note(flow: Flow, X: np.ndarray, mask: np.ndarray) -> list[str]:
@@ -68,8 +123,9 @@ def _rate_note(flow: Flow, X: np.ndarray, mask: np.ndarray) -> list[str]:
 def explain(sol: Solution, flow: Flow | None = None) -> str:
     """`sol.message`, followed by what the end point shows about the cause.
 
-    Give the flow that was run, to add its stability and rates; leave it out for the default of
-    `diagonalize`. Above n = 64 only the spectrum and the rates are examined.
+    Give the flow that was run; leave it out for the default of `diagonalize`. It tells a saddle
+    from a trap. For a trap it makes a few short runs, to name a wider pattern that frees it. Above
+    n = 64 only the spectrum and the rates are examined.
     """
     if sol.X.ndim != 2:
         raise ValueError("explain takes a single run. Pick a member with sol[k].")
@@ -80,10 +136,14 @@ def explain(sol: Solution, flow: Flow | None = None) -> str:
         mask = np.asarray(Pattern.from_matrix(sol.X0).mask) | (X != 0)
     else:
         mask = np.asarray(bind(flow, sol.X0, "X0").free(len(X)))
-    notes = [sol.message.rstrip(".") + ".", *_spectrum_note(np.asarray(sol.X0))]
+    message, notes = sol.message, _spectrum_note(np.asarray(sol.X0))
     if len(X) <= _ANALYSED:
-        notes += _rest_note(flow, X, mask) if status == Status.AT_REST else []
+        if status == Status.AT_REST:
+            notes += _rest_note(sol, flow, mask)
+        elif trap := _trap_note(sol, flow, mask):
+            # The message's first sentence has the facts. Its advice would only prolong the creep.
+            return " ".join([message.split(". ")[0] + ".", *trap])
         notes += _singularity_note(X, mask)
     if status == Status.OUT_OF_STEPS and flow is not None and 1e-7 < sol.d_off < 0.1:
         notes += _rate_note(flow, X, mask)
-    return " ".join(notes)
+    return " ".join([message.rstrip(".") + ".", *notes])
