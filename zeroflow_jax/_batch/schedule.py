@@ -1,9 +1,7 @@
-"""Map a function over the members of a batch: in chunks, on every local device and core."""
+"""Map a function over the members of a batch: in chunks, on every device and core."""
 
 import concurrent.futures
-import contextlib
 import math
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,111 +9,166 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from tqdm import tqdm
 
-from .._inputs import as_count, is_traced
+from .._inputs import is_traced
 from .._integrate.progress import close, show
-from .._memory import memory_size, require_memory
-from .devices import on_devices
+from .blocks import in_blocks, length, pick
+from .cores import cores, one_blas_thread
+from .devices import on_devices, split_over
+from .layout import Layout, lay_out
+from .placement import is_staged, leading_axes
 
-SCHEDULES = ("auto", "sequential", "vectorized")
-# Members for each device in a chunk. Short sequences balance the load; wide vectors fill a GPU.
-_SEQUENCE = 8
-_WIDTH = 4096
-
-
-class Layout(NamedTuple):
-    devices: tuple[Any, ...]
-    vectorized: bool
-    chunk: int
-    threads: int
+__all__ = ["Layout", "cores", "lay_out", "map_chunks", "map_members"]
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class _Job(NamedTuple):
+    """`kernel(members, shared, size)` handles the first `size` members on one device."""
+
+    kernel: Callable
+    shared: Any
+    mesh: Any
+    forward: bool
 
 
-def lay_out(count: int, member_bytes: float, schedule: str, chunk_size: int | None) -> Layout:
-    if schedule not in SCHEDULES:
-        raise ValueError(f"schedule must be one of {', '.join(SCHEDULES)}, but is {schedule!r}.")
-    devices = tuple(jax.local_devices())
-    on_cpu = devices[0].platform == "cpu"
-    vectorized = not on_cpu if schedule == "auto" else schedule == "vectorized"
-    # CPU devices share one memory, and one of them leaves cores idle unless threads feed it.
-    room = max(memory_size() / 8 / member_bytes / (len(devices) if on_cpu else 1), 1)
-    if chunk_size is not None:
-        each = math.ceil(min(as_count(chunk_size, "chunk_size"), max(count, _WIDTH)) / len(devices))
-    elif vectorized:
-        each = int(min(math.ceil(count / len(devices)), room, _WIDTH))
-    else:
-        each = _SEQUENCE
-    at_once = each if vectorized else 1
-    require_memory(at_once * member_bytes, f"A chunk of {at_once}", "Lower chunk_size.")
-    threads = min(math.ceil(cores() / len(devices)) + 1, room / at_once) if on_cpu else 1
-    return Layout(devices, vectorized, each * len(devices), max(int(threads), 1))
+def _on_each_device(job: _Job, work: Callable, mapped: Any) -> Any:
+    """`work(run, a device's part of mapped)`, where `run(members, size)` is the kernel."""
+    arrays, static = eqx.partition((job.kernel, job.shared), eqx.is_array)
+
+    def on_device(mapped: Any, arrays: Any) -> Any:
+        kernel, shared = eqx.combine(arrays, static)
+        return work(lambda members, size: kernel(members, shared, size), mapped)
+
+    return on_devices(on_device, job.mesh, mapped, arrays, job.forward)
 
 
 @eqx.filter_jit
-def _run_chunk(
-    function: Callable, mapped: Any, shared: Any, devices: tuple, vectorized: bool, forward: bool
-) -> Any:
-    arrays, static = eqx.partition(shared, eqx.is_array)
-
-    def on_device(mapped: Any, arrays: Any) -> Any:
-        def member(mine: Any) -> Any:
-            return function(*eqx.combine(mine, arrays, static))
-
-        # Reverse mode solves each member again, rather than hold every member's checkpoints.
-        if vectorized:
-            return jax.checkpoint(jax.vmap(member))(mapped)  # pyright: ignore
-        return jax.lax.map(jax.checkpoint(member), mapped)  # pyright: ignore
-
-    return on_devices(on_device, devices, mapped, arrays, forward)
+def _run_chunk(job: _Job, members: Any, sizes: Array) -> Any:
+    return _on_each_device(job, lambda run, mine: run(mine[0], mine[1][0]), (members, sizes))
 
 
-def _padded(x: Any, size: int, xp: Any) -> Any:
-    """Fill up with invalid members, which end at once."""
-    filler = np.nan if jnp.issubdtype(x.dtype, jnp.floating) else 0
-    return xp.concatenate([x, xp.full((size - len(x), *x.shape[1:]), filler, dtype=x.dtype)])
+@eqx.filter_jit
+def _run_all(job: _Job, members: Any, share: int, leading: Any, progress: bool) -> Any:
+    """One program for the whole batch. Each device works through its part in equal chunks."""
+    count, devices = length(members), 1 if job.mesh is None else job.mesh.size
+    each = math.ceil(count / devices)
+    chunks = math.ceil(each / share)
+    index = np.arange(chunks * math.ceil(each / chunks), dtype=np.int32).reshape(chunks, -1)
+
+    def work(run: Callable, mine: tuple) -> Any:
+        members, size = mine
+
+        def chunk(index: Array) -> Any:
+            if progress:
+                show(index[0].astype(float) / each)
+            wanted = jnp.sum(index < size[0], dtype=np.int32)
+            return run(pick(members, jnp.minimum(index, each - 1)), wanted)
+
+        results = jax.lax.map(chunk, index)
+        results = jax.tree.map(lambda x: x.reshape(index.size, *x.shape[2:])[:each], results)
+        if progress:
+            close(jax.tree.leaves(results)[0])
+        return results
+
+    sizes = jnp.asarray(np.clip(count - each * np.arange(devices), 0, each), np.int32)
+    if count == each * devices:
+        return split_over(job.mesh, leading, _on_each_device(job, work, (members, sizes)))
+    padded = pick(split_over(job.mesh, None, members), np.arange(each * devices) % count)
+    results = split_over(job.mesh, None, _on_each_device(job, work, (padded, sizes)))
+    return split_over(job.mesh, leading, jax.tree.map(lambda x: x[:count], results))
 
 
-def _map_now(run: Callable, mapped: Any, count: int, layout: Layout, bar: tqdm) -> Any:
+def _deal(count: int, layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each chunk its members, which of those count, and how many do on each device.
+
+    Even a few members are spread over all threads and devices.
+    """
+    devices, share = layout.placement.size, layout.share
+    each = math.ceil(count / devices)
+    chunks = max(math.ceil(each / share), min(layout.threads, each // (layout.lanes or 1)))
+    ends = np.arange(chunks * devices + 1) * count // (chunks * devices)
+    index = ends[:-1, None] + np.arange(share)
+    wanted = index < ends[1:, None]
+    index = np.where(wanted, index, ends[:-1, None])
+    sizes = np.diff(ends).astype(np.int32)
+    return index.reshape(chunks, -1), wanted.reshape(chunks, -1), sizes.reshape(chunks, -1)
+
+
+def _map_traced(job: _Job, members: Any, layout: Layout, bar: tqdm) -> Any:
+    """Under grad or vmap but not jit, where chunks of one shape still serve every count."""
+    index, wanted, sizes = _deal(length(members), layout._replace(threads=1))
+    leaves, structure = jax.tree.flatten(pick(jax.tree.map(jnp.asarray, members), index))
+    results = []
+    for size, *chunk in zip(sizes, *map(jnp.unstack, leaves), strict=True):
+        results.append(_run_chunk(job, structure.unflatten(chunk), size))
+        bar.update(size.sum())
+    kept = np.flatnonzero(wanted)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[kept], *results)
+
+
+def _map_now(job: _Job, members: Any, layout: Layout, bar: tqdm) -> Any:
     """Chunks of one shape, so one compile serves every count, and Ctrl-C works between them."""
-    mapped = jax.device_get(mapped)
+    placement, leading = layout.placement, leading_axes(members)
+    members, (arrays, static) = jax.device_get(members), eqx.partition(job, eqx.is_array)
+    job = eqx.combine(placement.everywhere(arrays), static)
+    index, wanted, sizes = _deal(length(members), layout)
 
-    def work(start: int) -> Any:
-        stop = min(start + layout.chunk, count)
-        chunk = jax.tree.map(lambda x: _padded(x[start:stop], layout.chunk, np), mapped)
-        result = jax.tree.map(lambda x: np.asarray(x)[: stop - start], run(chunk))
-        bar.update(stop - start)
+    def chunk(number: int) -> Any:
+        return jax.tree.map(lambda x: x[index[number]], members)
+
+    def work(run: Callable, number: int) -> Any:
+        result = run(job, chunk(number), sizes[number])
+        result = jax.tree.map(lambda x: np.asarray(x)[wanted[number]], result)
+        bar.update(sizes[number].sum())
         return result
 
-    first, *others = range(0, count, layout.chunk)
-    results = [work(first)]  # alone, so that threads do not each compile it
-    pool = concurrent.futures.ThreadPoolExecutor(layout.threads)
-    try:
-        results += pool.map(work, others)
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)), *results)
+    debugging = jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit  # pyright: ignore
+    if debugging or min(layout.threads, len(index)) == 1:
+        results = [work(_run_chunk, number) for number in range(len(index))]
+    else:
+        # JAX's contexts belong to a thread. So this thread traces and compiles, under all of them,
+        # and the workers only run the finished program.
+        nobody = (job, chunk(0), np.zeros_like(sizes[0]))
+        np.asarray(jax.tree.leaves(_run_chunk(*nobody))[0])  # raises if a closure holds a tracer
+        program = _run_chunk.lower(*nobody).compile()  # pyright: ignore
+
+        def in_thread(number: int) -> Any:
+            with jax.enable_x64(True):  # or the chunk would be read as float32
+                return work(program, number)
+
+        pool = concurrent.futures.ThreadPoolExecutor(layout.threads)
+        try:
+            results = list(pool.map(in_thread, range(len(index))))
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *parts: placement.home(np.concatenate(parts), leading), *results)
 
 
-def _map_traced(run: Callable, mapped: Any, count: int, layout: Layout, progress: bool) -> Any:
-    chunks = math.ceil(count / layout.chunk)
-
-    def work(numbered: tuple[Any, Any]) -> Any:
-        number, chunk = numbered
-        if progress:
-            show(number / chunks)
-        return run(chunk)
-
-    def split(x: Any) -> Any:
-        return _padded(x, chunks * layout.chunk, jnp).reshape(chunks, layout.chunk, *x.shape[1:])
-
-    results = jax.lax.map(work, (jnp.arange(float(chunks)), jax.tree.map(split, mapped)))
-    if progress:
-        close(jax.tree.leaves(results)[0])
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+def map_chunks(
+    kernel: Callable,
+    arguments: tuple,
+    per_member: tuple,
+    layout: Layout,
+    *,
+    progress: bool = False,
+    forward: bool = False,
+) -> Any:
+    """`map_members`, for a `kernel(members, shared, size)` that takes a device's share at once."""
+    members, shared = eqx.partition(arguments, per_member)
+    placement = layout.placement
+    job = _Job(kernel, shared, placement.mesh, forward)
+    if not is_staged():
+        with tqdm(total=length(members), unit="member", disable=not progress, leave=False) as bar:
+            if not any(map(is_traced, jax.tree.leaves(arguments))):
+                try:
+                    with one_blas_thread:
+                        return _map_now(job, members, layout, bar)
+                except jax.errors.TracerArrayConversionError:
+                    pass  # a closure of the user's holds a tracer
+            if placement.mesh is None or not placement.chosen:
+                return _map_traced(job, members, layout, bar)
+    return _run_all(job, members, layout.share, leading_axes(members), progress)
 
 
 def map_members(
@@ -131,17 +184,5 @@ def map_members(
 
     `forward` says that the function may be differentiated in forward mode.
     """
-    mapped, shared = eqx.partition(arguments, per_member)
-    count = len(jax.tree.leaves(mapped)[0])
-
-    def run(chunk: Any) -> Any:
-        return _run_chunk(function, chunk, shared, layout.devices, layout.vectorized, forward)
-
-    # Under jit even constants come back traced. A user's closure may also hold a tracer.
-    if not any(map(is_traced, jax.tree.leaves((arguments, jax.lax.iota("int32", 1))))):
-        with (
-            contextlib.suppress(jax.errors.TracerArrayConversionError),
-            tqdm(total=count, unit="member", disable=not progress, leave=False) as bar,
-        ):
-            return _map_now(run, mapped, count, layout, bar)
-    return _map_traced(run, mapped, count, layout, progress)
+    kernel = eqx.Partial(in_blocks, function, layout.lanes)
+    return map_chunks(kernel, arguments, per_member, layout, progress=progress, forward=forward)

@@ -37,6 +37,19 @@ def checkpoints(problem: Problem) -> int:
     return checkpoint_count(state_bytes(problem), problem.controller.stepper.interpolates)
 
 
+def begin(problem: Problem) -> Run:
+    """A run before its first step."""
+    controller, y0, args = problem.controller, problem.start(), (problem.field, problem.unit)
+    solver, terms, t0 = controller.stepper.solver, controller.stepper.terms, jnp.zeros(())
+    order = solver.error_order(terms)
+    end, memory = controller.init(terms, t0, problem.end, y0, None, args, solver.func, order)
+    saved, reached = None, None
+    if problem.ts is not None:
+        saved, reached = jnp.zeros((len(problem.ts), len(y0[0]))), jnp.zeros(len(problem.ts), bool)
+    run = Run(t0, y0, solver.init(terms, t0, end, y0, args), memory, saved, reached)
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), run)
+
+
 def advance(problem: Problem, run: Run | None = None, steps: int | None = None) -> Run:
     """Start a run or continue one that `goes_on`, for at most `steps` steps or to its end."""
     controller, adjoint = problem.controller, problem.settings.adjoint
@@ -45,6 +58,10 @@ def advance(problem: Problem, run: Run | None = None, steps: int | None = None) 
         (problem.field, problem.unit),
         problem.ts,
     )
+    done = None if run is None or run.reached is None else jnp.sum(run.reached)
+    if ts is not None and done is not None:
+        # diffrax starts from the first of `ts`, so those that are done go to the back, as never.
+        ts = jnp.roll(jnp.where(run.reached, jnp.inf, ts), -done)  # pyright: ignore
     if not allows_forward_mode(adjoint):
         y0, args, ts = reverse_mode_only((y0, args, ts))
     adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints(problem))
@@ -68,7 +85,8 @@ def advance(problem: Problem, run: Run | None = None, steps: int | None = None) 
         throw=False,
     )
     saved, reached = (None, None) if ts is None else (out.ys[1], jnp.isfinite(out.ts[1]))
-    if run is not None and run.reached is not None:
+    if run is not None and done is not None:
+        saved, reached = (jnp.roll(x, done, axis=0) for x in (saved, reached))  # pyright: ignore
         saved, reached = jnp.where(run.reached[:, None], run.saved, saved), run.reached | reached  # pyright: ignore
     y = jax.tree.map(lambda y: y[0], out.ys[0])
     return Run(out.ts[0][0], y, out.solver_state, out.controller_state, saved, reached)

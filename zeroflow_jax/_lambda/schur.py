@@ -5,10 +5,12 @@ U takes pattern entries to the eigenbasis and C multiplies entrywise there. For 
 
     Σ_ab C[a, b] Q[i, a] Q[j, b] (Q[k, a] Q[l, b] + Q[l, a] Q[k, b]).
 
-Only its upper triangle is formed in full.
+Only its upper triangle is formed in full. A CPU is quickest with loops that follow the pattern.
+Under vmap, and on an accelerator, the products have a fixed shape instead.
 """
 
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +22,7 @@ from .._algebra.matrices import Matrix, take
 _GRAM = 20  # the largest n for one Gram product
 _ROWS = 4
 _COLUMNS = 64
+_GROUPS = 16  # of tiles, in the form of fixed shape
 
 
 def _gram(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
@@ -81,6 +84,49 @@ def _by_vertex(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
     return S[:p]
 
 
+def _tiling(n: int, p: int) -> tuple[int, int]:
+    """The rows in a tile, and the tiles in a group: enough for any p entries."""
+    rows = max(2 * p // n, 1)
+    return rows, math.ceil((p + (n - 1) * (rows - 1)) / rows / _GROUPS)
+
+
+def tile_bytes(n: int, p: int) -> float:
+    """The scratch memory of `_by_tiles`: a group's products, and all tiles' rows."""
+    rows, tiles = _tiling(n, p)
+    return 8.0 * (2 * n * n * p if n <= _GRAM else tiles * (2 * n * (n + p) + _GROUPS * rows * p))
+
+
+def _by_tiles(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
+    """As `_by_vertex`, with each vertex's rows cut into tiles: at most about 3n/2 of them."""
+    n, p = Q.shape[0], heads.size
+    rows, tiles = _tiling(n, p)
+    heads, tails = jnp.minimum(heads, n - 1), jnp.minimum(tails, n - 1)
+    Q_heads, Q_tails = take(Q, heads), take(Q, tails)
+    entry = jax.lax.iota("int32", p)
+    row = (entry - jnp.searchsorted(heads, heads, method="compare_all")) % rows
+    slot = (jnp.cumsum(row == 0, dtype=jnp.int32) - 1) * rows + row
+    entries = jnp.zeros(_GROUPS * tiles * rows, jnp.int32).at[slot].set(entry)
+
+    def group(entries: Array) -> Array:
+        T = (take(Q_heads, entries[:, 0])[:, None] * Q[None]).reshape(-1, n) @ C
+        W = jax.vmap(lambda T: take(T, heads) * Q_tails + take(T, tails) * Q_heads)(
+            T.reshape(tiles, n, n)
+        )
+        return (W @ jax.lax.optimization_barrier(take(Q_tails, entries).mT)).mT
+
+    return take(jax.lax.map(group, entries.reshape(_GROUPS, tiles, rows)).reshape(-1, p), slot)
+
+
+@jax.custom_batching.custom_vmap
+def _large(*arguments: Array) -> Array:
+    return jax.lax.platform_dependent(*arguments, cpu=_by_vertex, default=_by_tiles)
+
+
+@_large.def_vmap
+def _(_size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    return jax.vmap(_by_tiles, [0 if is_ else None for is_ in batched])(*arguments), True
+
+
 def schur_matrix(
     Q: Matrix, C: Matrix, heads: Int[Array, " p"], tails: Int[Array, " p"]
 ) -> Float[Array, "p p"]:
@@ -88,4 +134,4 @@ def schur_matrix(
     n = Q.shape[0]
     if n <= _GRAM:
         return _gram(Q, C, jnp.minimum(heads, n - 1), jnp.minimum(tails, n - 1))
-    return _by_vertex(Q, C, heads, tails)
+    return _large(Q, C, heads, tails)

@@ -3,25 +3,22 @@
 import dataclasses
 from typing import Any, Unpack
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from .._algebra.matrices import Matrix
-from .._batch.schedule import lay_out, map_members
+from .._batch.budget import footprint, result_bytes
+from .._batch.lanes import in_lanes, solve_member
+from .._batch.schedule import lay_out, map_chunks, map_members
 from .._flows.base import Flow, bind_batch
-from .._flows.field import Field
-from .._inputs import as_array, as_stack, host_symmetric, widen
+from .._inputs import as_array, as_stack, host_symmetric
 from .._integrate.adjoint import allows_forward_mode
-from .._integrate.core import integrate
 from .._integrate.options import Options, takes_options
 from .._integrate.settings import Settings, make_settings
 from .._integrate.solution import Solution
 from .._memory import require_memory
-
-
-def solve_member(field: Field, X0: Matrix, settings: Settings) -> Solution:
-    return integrate(field, widen(X0), settings)
 
 
 def members_of(
@@ -48,20 +45,29 @@ def members_of(
     return (field, X0s, settings), (marked, True, marks)
 
 
-def _solve(
+def solve_counting(
     flow: Flow, X0s: Any, t1: Any, stacked: bool, schedule: str, chunk_size: Any, options: Any
-) -> Solution:
+) -> tuple[Solution, Array | None]:
+    """The solutions, and in the vectorized schedule the lane-steps spent on each member."""
     progress = options.pop("progress", False)
     settings = make_settings(t1, members=True, **options)
     arguments, marks = members_of(flow, X0s, settings, stacked)
     field, (count, n, _) = arguments[0], arguments[1].shape
-    result_bytes = 8.0 * n * n * (3 + (0 if settings.ts is None else len(settings.ts)))
-    require_memory(
-        2 * count * result_bytes, f"The result for {count} members", "Solve them in parts."
+    result = result_bytes(n, settings)
+    require_memory(2 * count * result, f"The result for {count} members", "Solve them in parts.")
+    layout = lay_out(
+        count,
+        field.working_bytes(n) + result,
+        schedule,
+        chunk_size,
+        inputs=arguments,
+        queued=lambda: footprint(arguments, marks),
     )
-    layout = lay_out(count, field.working_bytes(n) + result_bytes, schedule, chunk_size)
-    forward = allows_forward_mode(settings.adjoint)
-    return map_members(solve_member, arguments, marks, layout, progress=progress, forward=forward)
+    how = {"progress": progress, "forward": allows_forward_mode(settings.adjoint)}
+    if layout.lanes is None:
+        return map_members(solve_member, arguments, marks, layout, **how), None
+    kernel = eqx.Partial(in_lanes, layout.lanes, layout.block)
+    return map_chunks(kernel, arguments, marks, layout, **how)
 
 
 @takes_options()
@@ -74,7 +80,9 @@ def solve_batch(
     chunk_size: int | None = None,
     **options: Unpack[Options],
 ) -> Solution:
-    """`solve` for each matrix of a stack (count, n, n), on all of this process's devices.
+    """`solve` for each matrix of a stack (count, n, n).
+
+    It runs where its input lives, and otherwise on all of this process's devices.
 
     Each member has its own pattern, steps and status. One that fails or is invalid is marked in
     `sol.status` and `sol.ok`, and never raises. The flow's D, pattern and weight, and t1, are
@@ -83,16 +91,17 @@ def solve_batch(
 
     Args:
         schedule: "sequential" solves members one after another on each core, so none waits for
-            the slowest. "vectorized" is a wide vmap. "auto" takes the first on a CPU and the
-            second on an accelerator.
-        chunk_size: the members in one compiled call. None chooses it from the free memory.
+            the slowest. "vectorized" is a wide vmap whose lanes are refilled as members finish.
+            "auto" takes the first on a CPU and the second on an accelerator.
+        chunk_size: the members in one compiled call, or if vectorized, the lanes. None chooses it
+            from the device's memory.
 
     Example:
         >>> sols = solve_batch(zf.ZeroFlow(), [[[0, 1], [1, 0]], [[0, 1], [2, 0]]], 1.0)
         >>> sols.message
         '1 end time reached, 1 invalid input'
     """
-    return _solve(flow, X0s, t1, False, schedule, chunk_size, options)
+    return solve_counting(flow, X0s, t1, False, schedule, chunk_size, options)[0]
 
 
 def solve_stacked(
@@ -105,4 +114,4 @@ def solve_stacked(
     **options: Any,
 ) -> Solution:
     """`solve_batch` for flows whose every array has a batch axis. It also takes `locates`."""
-    return _solve(flows, X0s, t1, True, schedule, chunk_size, options)
+    return solve_counting(flows, X0s, t1, True, schedule, chunk_size, options)[0]

@@ -1,0 +1,180 @@
+"""Solve members in the lanes of a wide vmap, and keep the lanes busy.
+
+Unfinished members wait in a queue. Each round takes a lane's worth from its front, advances them a
+few steps, and puts back those that go on. Taking turns lets the slow members travel together, so
+they leave one short tail, which narrower programs finish.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._algebra.matrices import Matrix, take
+from .._flows.field import Field
+from .._inputs import is_traced, widen
+from .._integrate.core import integrate
+from .._integrate.ending import conclude
+from .._integrate.loop import Run, advance, begin, goes_on
+from .._integrate.problem import Problem, prepare
+from .._integrate.settings import Settings
+from .._integrate.solution import Solution
+from .blocks import in_blocks, length, pick
+
+_TURN = 4  # steps in a round. A member that ends leaves its lane idle for half of one.
+_NARROWING = 16
+_PROGRAMS = 3  # each width is compiled
+
+
+def solve_member(field: Field, X0: Matrix, settings: Settings) -> Solution:
+    return integrate(field, widen(X0), settings)
+
+
+def widths(lanes: int) -> list[int]:
+    ladder = [lanes]
+    while ladder[-1] >= 4 and len(ladder) < _PROGRAMS:
+        ladder.append(math.ceil(ladder[-1] / _NARROWING))
+    return ladder
+
+
+@eqx.filter_jit
+def _begin(limited: bool, field: Field, X0: Matrix, settings: Settings) -> tuple[Problem, Run]:
+    """With `limited`, the run takes the steps of one that is differentiated; see `step_limit`."""
+    settings = dataclasses.replace(settings, adjoint=diffrax.ForwardMode())  # the plainest loop
+    start, X0 = functools.partial(prepare, field, settings=settings), widen(X0)
+    problem = eqx.filter_jvp(start, (X0,), (X0,))[0] if limited else start(X0)
+    return problem, begin(problem)
+
+
+@eqx.filter_jit
+def _take_turn(problem: Problem, run: Run) -> tuple[Run, Array]:
+    run = advance(problem, run, _TURN)
+    return run, goes_on(problem, run)
+
+
+class _Queue(NamedTuple):
+    ring: Array  # member numbers, `size` of them from `front` on
+    front: Array
+    size: Array
+    runs: Run
+    spent: Array  # each member's share of the lane-steps, the idle ones included
+
+
+def _round(problems: Problem, common: Problem, width: int, queue: _Queue) -> _Queue:
+    count, lane = len(queue.ring), np.arange(width, dtype=np.int32)
+    busy, taken = lane < queue.size, jnp.minimum(queue.size, width)
+    # An idle lane repeats the first, and its result is dropped.
+    index = take(queue.ring, (queue.front + jnp.where(busy, lane, 0)) % count)
+    before = pick(queue.runs, index)
+    after, unfinished = jax.vmap(lambda own, run: _take_turn(eqx.combine(own, common), run))(
+        pick(problems, index), before
+    )
+    target, again = jnp.where(busy, index, count), busy & unfinished
+    places = jnp.cumsum(again, dtype=np.int32)
+    back = jnp.where(again, (queue.front + queue.size + places - 1) % count, count)
+    steps = jnp.max(after.memory.steps - before.memory.steps).astype(float)
+    return _Queue(
+        queue.ring.at[back].set(index, mode="drop"),
+        (queue.front + taken) % count,
+        queue.size - taken + places[-1],
+        jax.tree.map(lambda x, new: x.at[target].set(new, mode="drop"), queue.runs, after),
+        queue.spent.at[target].add(steps * width / taken.astype(float), mode="drop"),
+    )
+
+
+def _first(members: Any, shared: Any) -> tuple:
+    return eqx.combine(jax.tree.map(lambda x: x[0], members), shared)
+
+
+def _depends(function: Callable, members: Any) -> list[bool]:
+    """Which leaves of `function(member)` depend on the member. Only a vmap rule is told that."""
+    marks, look = [], jax.custom_batching.custom_vmap(lambda leaves: leaves)
+
+    @look.def_vmap
+    def _(_size: int, batched: list, leaves: list) -> tuple[list, list]:
+        marks[:] = batched[0]
+        return leaves, batched[0]
+
+    jax.eval_shape(jax.vmap(lambda mine: look(jax.tree.leaves(function(mine)))), members)
+    return marks
+
+
+def _start(limited: bool, width: int, members: Any, shared: Any, size: Array) -> tuple:
+    """What differs between the members' problems, what does not, and their runs."""
+
+    def arrays(mine: Any) -> Problem:
+        return eqx.filter(_begin(limited, *eqx.combine(mine, shared))[0], eqx.is_array)
+
+    marks = iter(_depends(arrays, members))
+    first = _begin(limited, *_first(members, shared))[0]
+    differs = jax.tree.map(lambda x: eqx.is_array(x) and next(marks), first)
+
+    def start(*arguments: Any) -> tuple[Problem, Run]:
+        problem, run = _begin(limited, *arguments)
+        return eqx.filter(problem, differs), run
+
+    problems, runs = in_blocks(start, width, members, shared, size)
+    return problems, eqx.filter(first, differs, inverse=True), runs
+
+
+@eqx.filter_custom_jvp
+def _drain(
+    members: Any, shared: Any, size: Array, *, lanes: int, block: int, limited: bool
+) -> tuple[Solution, Array]:
+    problems, common, runs = _start(limited, block, members, shared, size)
+    count, ladder = length(members), widths(lanes)
+    queue = _Queue(jnp.arange(count, dtype=np.int32), jnp.int32(0), size, runs, jnp.zeros(count))
+    # A wide program wastes lanes, and a narrow one takes more rounds. Changing over at the
+    # geometric mean bounds both losses alike.
+    for width, narrower in zip(ladder, [*ladder[1:], 0], strict=True):
+        least = math.isqrt(width * narrower)
+        one_round = functools.partial(_round, problems, common, width)
+        queue = jax.lax.while_loop(lambda queue, least=least: queue.size > least, one_round, queue)
+    rest = (common, jax.tree.map(lambda _: None, runs))
+    return in_blocks(conclude, block, (problems, queue.runs), rest, size), queue.spent
+
+
+@_drain.def_jvp
+def _drain_jvp(primals: tuple, tangents: tuple, *, lanes: int, block: int, limited: bool) -> tuple:
+    """A queue cannot be followed backwards, so the derivative runs the members again in blocks.
+
+    By then their lengths are known, and each block holds members of about the same length.
+    """
+    members, shared, size = primals
+    limited = limited or any(jax.tree.leaves(tree[:2]) for tree in tangents[:2])  # field and X0
+    sols, spent = _drain(*primals, lanes=lanes, block=block, limited=limited)
+    unused = np.arange(length(members), dtype=np.int32) >= size
+    order = jnp.argsort(jnp.where(unused, np.iinfo(np.int32).max, sols.num_steps))
+
+    def solve(members: Any, shared: Any) -> Solution:
+        sols = in_blocks(solve_member, block, pick(members, order), shared, size)
+        return pick(sols, jnp.argsort(order))
+
+    change = eqx.filter_jvp(solve, (members, shared), tangents[:2])[1]
+    return (sols, spent), (change, None)
+
+
+def _holds_tracer(field: Field, X0: Matrix, settings: Settings) -> bool:
+    """Does a function of the user's close over one? No rule of ours could see its derivative."""
+    program = eqx.filter_make_jaxpr(_begin)(False, field, X0, settings)[0]
+    return any(map(is_traced, program.consts))
+
+
+def in_lanes(
+    lanes: int, block: int, members: Any, shared: Any, size: Array
+) -> tuple[Solution, Array]:
+    """`solve_member` for the first `size` members, and the lane-steps spent on each.
+
+    `block` is the width for all but the stepping: the start, the ending and the derivative.
+    """
+    if not _holds_tracer(*_first(members, shared)):
+        return _drain(members, shared, size, lanes=lanes, block=block, limited=False)
+    return in_blocks(solve_member, block, members, shared, size), jnp.zeros(length(members))
