@@ -63,7 +63,8 @@ def test_the_stopping_time_has_its_true_derivative(solver):
 
     D, tol = np.arange(1.0, 7), np.array(1e-8)
     t, (in_D, _, _) = time((D, X1, tol))
-    assert_allclose(in_D @ D, -t, rtol=1e-4)  # t is proportional to 1 / c for the target c D
+    # t is proportional to 1 / c for the target c D. The last entries are only 100 tolerances large.
+    assert_allclose(in_D @ D, -t, rtol=1e-3)
     assert_allclose(time((3 * D, X1, tol))[0], t / 3, rtol=1e-4)
 
     tol, v, E = np.array(1e-4), ref.symmetric(6, 0)[0], ref.symmetric(6, 1) * ref.mask_of(X1)

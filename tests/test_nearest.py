@@ -243,7 +243,7 @@ def test_nearest_refusals(arguments, cause):
         ({"min_edge": -1}, "must not be negative"),
         ({"fixed": np.eye(5)}, "fixed has shape"),
         ({"fixed": 2 * np.eye(6)}, "is a mask"),
-        ({"fixed": np.tri(6)}, "mirror image"),
+        ({"fixed": np.tri(6)}, "not its mirror"),
         ({"fixed": HEXAGON, "pattern": PATH}, r"D\[0, 5\] = 1 outside the pattern"),
         ({"fixed": PATH, "min_edge": 2}, "below min_edge"),
         ({"orderings": 0}, "at least 1"),

@@ -80,7 +80,8 @@ def test_batches_find_the_fields_with_an_entry_for_each_member():
             )
     ones = np.ones((6, 6))
     assert Named(Ns[:3], np.ones(3), ones).batched_fields(6) == ("D", "weight")
-    with pytest.raises(ValueError, match="several ways.*batched_fields"):
+    ambiguous = pytest.raises(ValueError, match="several ways.*batched_fields")
+    with jax.numpy_rank_promotion("allow"), ambiguous:
         zf.solve_batch(Named(Ns, np.ones(6), ones), X0s, 2.0)
     with pytest.raises(ValueError, match=r"N has shape \(3, 6, 6\).*one for each of the 6"):
         zf.solve_batch(Bracket(Ns[:3]), X0s, 2.0)

@@ -15,7 +15,8 @@ import zeroflow_jax as zf
 DATA = Path(__file__).parent / "data" / "released"
 RELEASED = json.loads((DATA / "interface.json").read_text())
 # Defaults that were changed on purpose.
-NEW_DEFAULTS = {"diagonalize solver", "tune solver", "tune optimizer", "run --solver"}
+NEW_DEFAULTS = {"diagonalize solver", "run --solver", "nearest orderings"}
+NEW_DEFAULTS |= {"tune solver", "tune optimizer"}
 # A run to rest now ends where d_off = 1e-6, and not at the end of the step that crosses it.
 LAST_STEP = {"batch X": (0, 3e-6), "batch t": (0.1, 0), "batch d_off": (0, 1e-6)}
 

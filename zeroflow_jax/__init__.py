@@ -17,12 +17,13 @@ from ._flows.zero import QuasiProjectedFlow, ZeroFlow, ZeroWegnerFlow
 from ._integrate.solution import Solution, SolveError
 from ._integrate.status import Status
 from ._steppers.taylor import Taylor
+from ._tuning.result import Tuning
 from ._verbs.diagonalize import diagonalize
 from ._verbs.nearest import nearest
 from ._verbs.solve import solve
 from ._verbs.solve_batch import solve_batch
 from ._verbs.sweep import Sweep, load_sweep, sweep
-from ._verbs.tune import Tuning, tune
+from ._verbs.tune import tune
 
 __version__ = "0.1.0"
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._integrate.solution import Solution
 from ._sweeps.rows import Sweep
-from ._verbs.tune import Tuning
+from ._tuning.result import Tuning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

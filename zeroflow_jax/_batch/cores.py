@@ -5,7 +5,6 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import scipy.linalg  # noqa: F401  loads the BLAS that JAX calls, so that threadpoolctl finds it

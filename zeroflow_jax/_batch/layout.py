@@ -41,10 +41,10 @@ def lay_out(
     schedule: str,
     chunk_size: int | None,
     *,
-    inputs: Any = None,
-    queued: Callable[[], Footprint] | None = None,
+    inputs: Any,
+    measure: Callable[[], Footprint],
 ) -> Layout:
-    """The batch runs where `inputs` live. `queued` says that a queue will feed the lanes."""
+    """The batch runs where `inputs` live. Only lanes are many enough to be worth a `measure`."""
     if schedule not in SCHEDULES:
         raise ValueError(f"schedule must be one of {', '.join(SCHEDULES)}, but is {schedule!r}.")
     placement = place(inputs)
@@ -54,7 +54,7 @@ def lay_out(
     each, asked = math.ceil(count / devices), None
     if chunk_size is not None:
         asked = math.ceil(min(as_count(chunk_size, "chunk_size"), max(count, _LANES)) / devices)
-    size = queued() if vectorized and queued else Footprint(member_bytes)
+    size = measure() if vectorized else Footprint(member_bytes)
 
     def fitting(most: float, space: float, one: float) -> int:
         return max(int(min(most, space / one if one else most)), 1)
@@ -65,10 +65,10 @@ def lay_out(
         lanes = max(fitting(_CPU_LANES, _CACHE, size.stepping), 4) if on_cpu else _LANES
         room = min(memory, _QUEUE_BYTES)
         lanes = asked or fitting(fitting(lanes, memory, size.stepping), room, size.waiting)
-        share = max(fitting(_QUEUE * lanes, room, size.waiting), lanes) if queued else lanes
+        share = max(fitting(_QUEUE * lanes, room, size.waiting), lanes) if size.waiting else lanes
         block = fitting(lanes if asked else math.ceil(lanes / 4), memory, size.reversing)
         # Under jit a new count compiles anyway, so no room need be kept for a larger one.
-        if is_staged() or not queued:
+        if is_staged() or not size.waiting:
             share, lanes, block = (min(x, each) for x in (share, lanes, block))
     busy = (lanes or 1) * size.stepping + share * size.waiting
     require_memory(busy, f"A chunk of {lanes or 1}", "Lower chunk_size.")

@@ -15,12 +15,10 @@ from tqdm import tqdm
 from .._inputs import is_traced
 from .._integrate.progress import close, show
 from .blocks import in_blocks, length, pick
-from .cores import cores, one_blas_thread
+from .cores import one_blas_thread
 from .devices import on_devices, split_over
-from .layout import Layout, lay_out
+from .layout import Layout
 from .placement import is_staged, leading_axes
-
-__all__ = ["Layout", "cores", "lay_out", "map_chunks", "map_members"]
 
 
 class _Job(NamedTuple):

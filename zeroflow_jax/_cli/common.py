@@ -13,7 +13,9 @@ import numpy as np
 from .._files.atomic import atomic, destination
 from .._files.load import load
 from .._files.request import Request
+from .._files.saved import save_matrix_market, save_solution
 from .._inputs import check_symmetric
+from .._integrate.solution import Solution
 from .._memory import RUN_BYTES, memory_size
 
 
@@ -93,6 +95,17 @@ def check_output(
         raise ValueError(f"{flag} {path} is in a folder that you may not write to.")
     if path.exists() and any(x and os.path.exists(x) and path.samefile(x) for x in inputs):
         raise ValueError(f"{flag} {path} would overwrite the input. Choose another name.")
+
+
+def save_result(sol: Solution, path: Path | None) -> str:
+    """Returns what to tell the user, if the run is not saved."""
+    if path and path.suffix.lower() == ".npz":
+        save_solution(path, sol)
+    elif path and sol.ok:
+        save_matrix_market(path, np.asarray(sol.X))
+    elif path:
+        return f" {path} was not written; a .npz keeps such a run, with its status."
+    return ""
 
 
 PICTURES = (".png", ".pdf", ".svg")

@@ -43,7 +43,7 @@ class TrustingTimes(diffrax.AbstractAdjoint):
         return self.adjoint.loop(saveat=saveat, **rest)
 
 
-def _refuse_forward_mode(*_: Any) -> NoReturn:
+def _refuse_forward_mode(*_: Any, **__: Any) -> NoReturn:
     raise ValueError(
         "Forward mode (jvp, jacfwd, linearize) needs adjoint=diffrax.ForwardMode(). The default "
         "adjoint is for reverse mode, and adjoint=diffrax.DirectAdjoint() allows both."
@@ -56,7 +56,7 @@ _tangent_only.def_abstract_eval(lambda x: x)
 _tangent_only.def_impl(_refuse_forward_mode)
 mlir.register_lowering(_tangent_only, _refuse_forward_mode)
 ad.deflinear(_tangent_only, lambda cotangent: [cotangent])
-batching.defvectorized(_tangent_only)
+batching.primitive_batchers[_tangent_only] = _refuse_forward_mode
 
 
 @jax.custom_jvp

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +49,21 @@ def _at_threshold(problem: Problem, run: Run) -> tuple[Scalar, State]:
     return run.t + jnp.where(crossed, shift, no_derivative(run.y[0]).sum()), y
 
 
+@eqx.filter_custom_jvp
+def _moving_at_once(states: Array, ts: Array, start: tuple) -> Array:
+    """The saved states. At t1 = 0 the loop's times are all 0, and lose the derivative in `ts`."""
+    return states
+
+
+@_moving_at_once.def_jvp
+def _moving_at_once_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (states, _, (field, X0, unit)), (change, in_ts, _) = primals, tangents
+    change = jnp.zeros_like(states) if change is None else change
+    if in_ts is None:
+        return states, change
+    return states, change + in_ts[:, None, None] * jnp.where(unit == 0, field(X0)[0], 0.0)[None]
+
+
 def _status(problem: Problem, run: Run, drift: Scalar) -> Array:
     accuracy, code, X0 = problem.accuracy, run.memory.code, problem.X0
     tolerance = accuracy.rtol + accuracy.atol * len(X0) / or_else(norm(X0), 1.0)
@@ -75,6 +91,7 @@ def conclude(problem: Problem, run: Run) -> Solution:
     if ts is not None and run.reached is not None and run.saved is not None:
         reached = run.reached & (settings.t1 is not None or ts <= t)
         states = jax.vmap(state)(jnp.where(reached[:, None], run.saved, 0.0))
+        states = _moving_at_once(states, ts, (field, problem.X0, problem.unit))
         ts, Xs = jnp.where(reached, ts, t), jnp.where(reached[:, None, None], states, X[None])
     drift = monitors.d_ev(X, eigenvalues)
     code = _status(problem, run, drift)

@@ -10,9 +10,7 @@ from jaxtyping import Array
 
 from .._inputs import as_array, as_count, check_finite, host_float64, host_scalar, visible
 from .._steppers.choice import DOPRI5, TAYLOR, Solver, check_solver
-from .options import DEFAULTS, RTOL, Options  # noqa: F401
-
-KVAERNO5 = diffrax.Kvaerno5()
+from .options import DEFAULTS, Options
 
 SOLVERS = {
     "dopri5": DOPRI5,
@@ -75,7 +73,7 @@ def _as_times(ts: Any, t1: Array | None) -> Array:
     return host_float64(ts)
 
 
-def _as_tolerance(value: Any, name: str) -> Array:
+def as_tolerance(value: Any, name: str) -> Array:
     tolerance = host_scalar(value, name, positive=True)
     if (seen := visible(tolerance)) is not None and not 1e-16 <= float(seen) < 1:
         raise ValueError(f"{name} must lie between 1e-16 and 1, but is {seen:g}.")
@@ -109,9 +107,9 @@ def make_settings(
     return Settings(
         t1=t1,
         ts=None if ts is None else _as_times(ts, t1),
-        rtol=_as_tolerance(given["rtol"], "rtol"),
+        rtol=as_tolerance(given["rtol"], "rtol"),
         atol=None if atol is None else host_scalar(atol, "atol", positive=True),
-        tol=None if tol is None else _as_tolerance(tol, "tol"),
+        tol=None if tol is None else as_tolerance(tol, "tol"),
         solver=given["solver"],
         adjoint=given["adjoint"],
         max_steps=as_count(given["max_steps"], "max_steps"),

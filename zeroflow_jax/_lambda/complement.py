@@ -17,25 +17,24 @@ _SHIFT = 1e-13
 
 
 class _Complement(InEigenbasis):
-    w: Scalar
     outside: Entries | None
 
     def solve(self, a: Matrix, rest: Rest, error: Error = ROUNDING) -> Triple:
-        g, (b, c), outside = self.gaps**2, self.without_K(rest), self.outside
-        share = self.w / (self.w + g)
-        y = share * (symmetric_part(self.into(a)) - b / self.w)
-        u = symmetric_part(self.back(b + g * y))
+        g, b, outside = self.gaps**2, self.without_K(rest), self.outside
+        share, pull = self.w / (self.w + g), symmetric_part(self.into(a))
+        y, turned = share * (pull - b / self.w), share * (b + g * pull)
+        u = symmetric_part(self.back(turned))
         if outside is None:
-            return u, y, c + self.gaps * y
+            return u, y, self.generator(turned, y, rest)
 
-        def refine(state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix, tuple[Matrix, Matrix]]:
-            u, y = state
+        def refine(state: Triple) -> tuple[Matrix, Matrix, Triple]:
+            u, y, turned = state
             dy = share * symmetric_part(self.into(outside.solve(u)))
             du = symmetric_part(self.back(g * dy))
-            return du, u - du, (u - du, y - dy)
+            return du, u - du, (u - du, y - dy, turned - g * dy)
 
-        u, y = refined(refine, (u, y), error)
-        return jnp.where(outside.mask, 0.0, u), y, c + self.gaps * y
+        u, y, turned = refined(refine, (u, y, turned), error)
+        return jnp.where(outside.mask, 0.0, u), y, self.generator(turned, y, rest)
 
 
 def complement(X: Matrix, pattern: Pattern, w: Scalar, many: bool = False, *, room: int) -> System:

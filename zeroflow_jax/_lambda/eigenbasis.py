@@ -78,6 +78,7 @@ class InEigenbasis(System):
     Q: Matrix
     QT: Matrix
     gaps: Matrix
+    w: Scalar
 
     def into(self, Y: Matrix) -> Matrix:
         return product(product(self.QT, Y), self.Q)
@@ -85,12 +86,18 @@ class InEigenbasis(System):
     def back(self, Y: Matrix) -> Matrix:
         return product(product(self.Q, Y), self.QT)
 
-    def without_K(self, rest: Rest) -> tuple[Matrix, Matrix]:
-        """(b, c) for the equations u = b + g y and K = c + gaps y."""
+    def without_K(self, rest: Rest) -> Matrix:
+        """The b in u = b + g y, once K is eliminated."""
         if rest is None:
-            return jnp.zeros_like(self.Q), jnp.zeros_like(self.Q)
-        b, c = rest
-        return symmetric_part(b + self.gaps * c), c
+            return jnp.zeros_like(self.Q)
+        return symmetric_part(rest[0] + self.gaps * rest[1])
+
+    def generator(self, u: Matrix | None, y: Matrix, rest: Rest) -> Matrix:
+        """K, from K = c + gaps y or u = b + gaps K. The first cancels where w is small beside g."""
+        if rest is None or u is None:
+            return self.gaps * y
+        (b, c), gaps = rest, self.gaps
+        return (self.w * (c + gaps * y) + gaps * (u - b)) / (self.w + gaps**2)
 
 
 def refined(refine: Callable[[Any], tuple[Matrix, Matrix, Any]], state: Any, error: Any) -> Any:

@@ -15,24 +15,25 @@ _EPSILON = 1e-11  # the condition number is at most its inverse
 
 
 class _Spectral(InEigenbasis):
-    w: Scalar
     C: Matrix
     inside: Entries
 
     def solve(self, a: Matrix, rest: Rest, error: Error = ROUNDING) -> Triple:
-        C, (b, c) = self.C, self.without_K(rest)
+        C, b = self.C, self.without_K(rest)
 
-        def refine(state: Triple) -> tuple[Matrix, Matrix, Triple]:
+        def refine(state: tuple) -> tuple[Matrix, Matrix, tuple]:
             # `miss` is the second equation's residual, and y takes it up before u is corrected.
-            u, y, miss = state
+            u, y, miss, turned = state
             y = y + C * miss
             du = self.inside.solve(a - u / self.w - self.back(y))
             rotated = symmetric_part(self.into(du))
             dy = C * rotated
-            return du, u + du, (u + du, y + dy, (miss + rotated) - self.gaps**2 * (C * miss + dy))
+            miss = (miss + rotated) - self.gaps**2 * (C * miss + dy)
+            return du, u + du, (u + du, y + dy, miss, None if rest is None else turned + rotated)
 
-        u, y, _ = refined(refine, (jnp.zeros_like(a), jnp.zeros_like(a), -b), error)
-        return u, y, c + self.gaps * y
+        zero = jnp.zeros_like(a)
+        u, y, _, turned = refined(refine, (zero, zero, -b, None if rest is None else zero), error)
+        return u, y, self.generator(turned, y, rest)
 
 
 def spectral(X: Matrix, pattern: Pattern, w: Scalar, many: bool = False) -> System:

@@ -137,7 +137,7 @@ def _turned(K: Float[Array, "n p n"], Q: Matrix, order: Array) -> Float[Array, "
 def record_field(field: Field, X: Matrix) -> tuple[Tape, list[Array]]:
     """Raises `NoSeries` if the field has none."""
     if not isinstance(field, MaskedField):
-        return record(field.generator, X)
+        return record(lambda X: field.generator(X), X)  # JAX would compare a bound method's arrays
 
     def terms(X: Matrix) -> tuple[Scalar, Matrix]:
         w, v = field.terms(X)

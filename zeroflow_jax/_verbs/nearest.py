@@ -19,6 +19,7 @@ from .._inputs import (
     visible,
 )
 from .._integrate.options import RTOL
+from .._integrate.settings import as_tolerance
 from .._integrate.solution import raise_if_failed
 from .._memory import require_memory
 from .._nearest.core import find_nearest
@@ -72,7 +73,7 @@ def _as_fixed(fixed: Any, D: Any, pattern: Pattern, min_edge: Any) -> Any:
             raise ValueError("fixed is a mask, of True and False. The values to keep are D's.")
         if (lone := np.argwhere(value > value.T)).size:
             raise ValueError(
-                f"fixed holds entry {place(lone[0])} without its mirror image. Pass fixed | fixed.T."
+                f"fixed holds entry {place(lone[0])} but not its mirror. Pass fixed | fixed.T."
             )
     D, mask, min_edge = visible(D), visible(pattern.mask), visible(min_edge)
     if not (value is None or D is None or mask is None or min_edge is None):
@@ -138,9 +139,7 @@ def nearest(
     fixed = _as_fixed(fixed, D, pattern, min_edge)
     if weight is not None:
         host_scalar(weight, "weight", positive=True)
-    rtol = host_scalar(rtol, "rtol", positive=True)
-    if (value := visible(rtol)) is not None and not 1e-16 <= value < 1:
-        raise ValueError(f"rtol must lie between 1e-16 and 1, but is {value:g}.")
+    rtol = as_tolerance(rtol, "rtol")
     starts = None if orderings is None else as_count(orderings, "orderings")
     budget = make_budget(n, starts, as_count(max_steps, "max_steps"), rtol)
     pairs = room_for_pairs(n, visible(eigenvalues))

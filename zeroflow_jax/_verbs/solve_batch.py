@@ -11,7 +11,8 @@ from jaxtyping import Array
 
 from .._batch.budget import footprint, result_bytes
 from .._batch.lanes import in_lanes, solve_member
-from .._batch.schedule import lay_out, map_chunks, map_members
+from .._batch.layout import lay_out
+from .._batch.schedule import map_chunks, map_members
 from .._flows.base import Flow, bind_batch
 from .._inputs import as_array, as_stack, host_symmetric
 from .._integrate.adjoint import allows_forward_mode
@@ -61,7 +62,7 @@ def solve_counting(
         schedule,
         chunk_size,
         inputs=arguments,
-        queued=lambda: footprint(arguments, marks),
+        measure=lambda: footprint(arguments, marks),
     )
     how = {"progress": progress, "forward": allows_forward_mode(settings.adjoint)}
     if layout.lanes is None:

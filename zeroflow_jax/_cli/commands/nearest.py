@@ -10,7 +10,6 @@ import numpy as np
 from ... import load_matrix, nearest
 from ..._nearest.result import NearestSolution
 from .. import common
-from .run import _save
 
 _REPORTED = ("ok", "distance", "stationary", "certified", "ruled_out", "num_starts", "d_ev", "X")
 
@@ -58,7 +57,7 @@ def command(options: argparse.Namespace) -> int:
         progress=common.shows_progress(),
     )
     try:
-        unsaved = _save(sol, options.out)
+        unsaved = common.save_result(sol, options.out)
     finally:  # a result that cannot be saved is still shown
         print(_as_json(sol) if options.json else _as_text(sol, options.file))
     if not sol.ok:

@@ -12,16 +12,15 @@ from ... import (
     DoubleBracketFlow,
     Flow,
     Solution,
+    Status,
     TodaFlow,
     WegnerFlow,
     ZeroFlow,
     ZeroWegnerFlow,
     diagonalize,
     plot,
-    save_solution,
     solve,
 )
-from ..._files.saved import save_matrix_market
 from ..._integrate.settings import SOLVERS
 from ..._lambda.choice import METHODS
 from ...analysis import explain
@@ -97,17 +96,6 @@ def _as_text(sol: Solution, file: str) -> str:
     )
 
 
-def _save(sol: Solution, path: Path | None) -> str:
-    """Returns what to tell the user, if the run is not saved."""
-    if path and path.suffix.lower() == ".npz":
-        save_solution(path, sol)
-    elif path and sol.ok:
-        save_matrix_market(path, np.asarray(sol.X))
-    elif path:
-        return f" {path} was not written; a .npz keeps such a run, with its status."
-    return ""
-
-
 def _draw(sol: Solution, path: Path) -> None:
     figure, (left, right) = common.new_figure(1, 2)
     plot.monitors(sol, ax=left)
@@ -126,19 +114,24 @@ def command(options: argparse.Namespace) -> int:
 
     def run(end: float | None) -> Solution:
         ts = None if end is None or not 0 <= end < np.inf else np.linspace(0, end, 200)
+        if ts is not None and options.t1 is None:
+            ts[-1] = 1e299  # a time after the stop stands for the stop, wherever that falls
         if flow is None or options.t1 is None:
             return diagonalize(X0, flow=flow, ts=ts, **settings)
         return solve(flow, X0, options.t1, ts=ts, **settings)
 
     sol = run(options.t1 if options.plot else None)
+    if options.plot and options.t1 is None:
+        # The times to draw are known only once a run has stopped. Saving them can change the
+        # steps, so it is the second run that is reported.
+        sol = run(float(sol.t))
     try:
-        unsaved = _save(sol, options.out)
+        unsaved = common.save_result(sol, options.out)
     finally:  # a result that cannot be saved is still shown
         message = explain(sol, flow)
         print(_as_json(sol, message) if options.json else _as_text(sol, options.file))
     if options.plot:
-        # Where the run chose its own end, the times to save are known only afterwards.
-        _draw(sol if sol.ts is not None else run(float(sol.t)), options.plot)
-    if not sol.ok:
+        _draw(sol, options.plot)
+    if not sol.ok or (sol.status == Status.END_TIME and message != str(sol.status)):
         print(f"zeroflow: {message}{unsaved}", file=sys.stderr)
     return 0 if sol.ok else 1

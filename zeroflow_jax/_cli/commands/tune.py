@@ -1,35 +1,99 @@
 """Find the D that brings a matrix closest to diagonal in a given time."""
 
 import argparse
+import contextlib
 import json
+import signal
+import sys
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
-from ... import ZeroFlow, solve, tune
+from ... import Tuning, ZeroFlow, plot, tune
+from ..._files.atomic import atomic
+from ..._integrate.options import RTOL
 from .. import common
+
+_INTERRUPTED = 130
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_matrix_arguments(parser)
-    add = parser.add_argument
+    add = parser.add_argument_group("the search").add_argument
     add("--t1", type=float, default=10.0, metavar="T", help="the time allowed; default: 10")
-    add("--steps", type=int, default=100, metavar="N", help="optimizer steps; default: 100")
+    add("--steps", type=int, default=100, metavar="N", help="gradients to spend; default: 100")
     add("--weight", type=float, default=1.0, metavar="W", help="the flow's weight; default: 1")
+    add("--D", metavar="LIST|FILE", help="refine this D, and search no other basin")
+    add("--search", action="store_true", help="search other basins even so")
+    add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object")
+    add("--out", type=Path, metavar="FILE", help="save D for run --D (.txt, .csv or .npy)")
+    add("--plot", type=Path, metavar="FILE", help="draw the losses (.png, .pdf or .svg)")
+
+
+@contextlib.contextmanager
+def _catching_ctrl_c() -> Iterator[None]:
+    """The command line otherwise dies on the spot."""
+    if deadly := signal.getsignal(signal.SIGINT) is signal.SIG_DFL:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        if deadly:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def _save(D: np.ndarray, path: Path) -> None:
+    with atomic(path) as file:
+        if path.suffix.lower() == ".npy":
+            np.save(file, D)
+        else:
+            np.savetxt(file, D, delimiter="," if path.suffix.lower() == ".csv" else " ")
+
+
+def _report(result: Tuning, options: argparse.Namespace) -> str:
+    # The loss is log10(d_off + rtol). Beside rtol, a smaller d_off than this is rounding.
+    before, after = np.maximum(10.0 ** np.array([result.losses[0], result.loss]) - RTOL, 1e-24)
+    D = np.asarray(result.D)
+    if options.json:
+        record = {"D": D.tolist(), "d_off_before": before, "d_off_after": after}
+        spent = {"solves": result.solves, "gradients": result.gradients}
+        return json.dumps(record | {"gain": before / after} | spent)
+    return (
+        f"D = {'; '.join(','.join(map(repr, row)) for row in np.atleast_2d(D).tolist())}\n"
+        f"d_off at t = {options.t1:g}: {before:.2e} before, {after:.2e} after\n"
+        f"gain: {before / after:,.1f} times"
+    )
 
 
 def command(options: argparse.Namespace) -> int:
-    X0, flow = common.read_matrix(options), ZeroFlow(weight=options.weight)
-    result = tune(X0, options.t1, steps=options.steps, flow=flow, progress=common.shows_progress())
-    before, after = (
-        float(solve(ZeroFlow(D, weight=options.weight), X0, options.t1).d_off)
-        for D in (None, result.D)
-    )
-    gain, D = before / after if after else 1.0, np.asarray(result.D).tolist()
-    if options.json:
-        print(json.dumps({"D": D, "d_off_before": before, "d_off_after": after, "gain": gain}))
-    else:
-        print("D =", ",".join(f"{entry:.7g}" for entry in D))
-        print(f"d_off at t = {options.t1:g}: {before:.2e} before, {after:.2e} after")
-        print(f"gain: {gain:,.1f} times")
-    return 0
+    common.check_output(options.out, (".txt", ".csv", ".npy"), "--out", options.file)
+    common.check_output(options.plot, common.PICTURES, "--plot")
+    X0, D0, status = common.read_matrix(options), common.read_target(options.D), 0
+    try:
+        with _catching_ctrl_c():
+            result = tune(
+                X0,
+                options.t1,
+                steps=options.steps,
+                D0=D0,
+                search=options.search or None,
+                flow=ZeroFlow(weight=options.weight),
+                progress=common.shows_progress(),
+            )
+    except KeyboardInterrupt as interrupt:
+        if (result := vars(interrupt).get("tuning")) is None:
+            return _INTERRUPTED
+        print("zeroflow: interrupted; this is the best D so far", file=sys.stderr)
+        status = _INTERRUPTED
+    try:
+        if options.out:
+            _save(np.asarray(result.D), options.out)
+    finally:  # a result that cannot be saved is still shown
+        print(_report(result, options))
+    if options.plot:
+        figure, (ax,) = common.new_figure(1, 1)
+        plot.tuning(result, ax=ax).set_ylabel(f"log₁₀ d_off at t = {options.t1:g}")
+        common.save_figure(figure, options.plot)
+    return status

@@ -1,0 +1,115 @@
+"""An optax optimizer as a `Walker`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from .descent import Walker
+from .scoring import Family, Scorer
+from .sphere import unit
+
+ADAM = optax.adam(0.05)
+
+
+def _parts(state: Any, kind: Any) -> list:
+    leaves = jax.tree.leaves(state, is_leaf=lambda x: isinstance(x, kind))
+    return [leaf for leaf in leaves if isinstance(leaf, kind)]
+
+
+def _start(optimizer: Any, direction: Any) -> tuple[Any, Any]:
+    """The parameters and the state. `lookahead` wants a pair of parameters, and plain ones fail."""
+    pair = optax.LookaheadParams.init_synced(direction)
+    if _parts(jax.eval_shape(optimizer.init, pair), optax.LookaheadState):
+        return pair, optimizer.init(pair)
+    return direction, optimizer.init(direction)
+
+
+def _step(optimizer: Any, params: Any, state: Any, value: Any, slope: Any, loss: Callable) -> tuple:
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        slope, state, params, value=value, grad=slope, value_fn=loss
+    )
+    return jax.tree.map(lambda x, dx: unit(x + dx), params, updates), state
+
+
+@eqx.filter_jit
+def _update(
+    optimizer: Any, old: tuple, value: Any, slope: Any, shift: Any, family: Family, working: Array
+) -> tuple:
+    return _step(optimizer, *old, value + shift, slope, lambda x: family.mean(x, working) + shift)
+
+
+def check_optimizer(optimizer: Any, direction: np.ndarray) -> None:
+    """Refuse, before anything is compiled, what cannot take a step here."""
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(f"optimizer must be one such as optax.adam(0.05), but is {optimizer!r}.")
+
+    def step(x: Array) -> tuple:
+        return _step(optimizer, *_start(optimizer, x), jnp.ones(()), x, lambda x: jnp.sum(x * x))
+
+    if _parts(jax.eval_shape(optimizer.init, direction), optax.contrib.HutchinsonState):
+        raise ValueError(
+            "optax.contrib.sophia needs second derivatives of the loss, which tune does not "
+            "compute. Use optax.lbfgs(), or leave the optimizer out: both learn the curvature."
+        )
+    try:
+        jax.eval_shape(step, direction)
+    except (TypeError, ValueError, AssertionError) as error:
+        raise ValueError(
+            f"This optimizer cannot step from a gradient, `value` and `value_fn` alone: {error} "
+            "Use one such as optax.adam(0.05)."
+        ) from error
+
+
+class Optimizer(Walker):
+    def __init__(self, optimizer: Any, scorer: Scorer, direction: np.ndarray, value: float) -> None:
+        super().__init__(direction, value)
+        self.optimizer, self.scorer, self.shift = optimizer, scorer, 0.0
+        self.params, self.state = None, None
+
+    def _try(self, value: float, slope: np.ndarray, shift: float, working: np.ndarray) -> tuple:
+        old, numbers = (self.params, self.state), map(np.asarray, (value, slope, shift))
+        params, state = _update(self.optimizer, old, *numbers, self.scorer.family, working)
+        for kind, slopes in ((optax.ZoomLinesearchInfo, 1), (optax.BacktrackingLinesearchInfo, 0)):
+            for info in _parts(state, kind):
+                self.scorer.spend(int(info.num_linesearch_steps), bool(slopes))
+        moved = np.asarray(jax.tree.leaves(params)[0])
+        return params, state, moved, np.vdot(moved - self.trial, slope) < -1e-12 * abs(value)
+
+    def _shifted(self, value: float, slope: np.ndarray, working: np.ndarray) -> tuple | None:
+        """`momo` and `polyak_sgd` take the loss to be positive, and below zero stall or climb."""
+        family = self.scorer.family
+        shift = -float(np.log10(family.floor)) if family.loss is None else 1 - 2 * value
+        if not (step := self._try(value, slope, shift, working))[-1]:
+            return None
+        if family.loss is not None:
+            raise ValueError(
+                f"This optimizer takes the loss to be positive, as momo and polyak_sgd do, but it "
+                f"is {value:.3g}. Give it the true bound, with lower_bound= or f_min=."
+            )
+        self.shift = shift
+        return step
+
+    def _go_to(self, direction: np.ndarray) -> None:
+        self.trial = direction
+        self.params = jax.tree.map(lambda _: jnp.asarray(direction), self.params)
+
+    def tell(self, value: float, values: np.ndarray, slopes: np.ndarray) -> None:
+        if value < self.value:
+            self.best, self.value = self.trial, value
+        if self.params is None:
+            self.params, self.state = _start(self.optimizer, jnp.asarray(self.trial))
+        if not (working := np.isfinite(values)).any():
+            return self._go_to(unit(self.best + self.trial))  # halfway back to safe ground
+        value, slope = values[working].mean(), slopes[working].mean(axis=0)
+        step = self._try(value, slope, self.shift, working)
+        if value < 0 and not self.shift and not step[-1]:
+            step = self._shifted(value, slope, working) or step
+        if not np.isfinite(step[2]).all():
+            return self._go_to(self.best)
+        self.params, self.state, self.trial, _ = step
