@@ -5,7 +5,7 @@ import functools
 import equinox as eqx
 import jax
 import numpy as np
-from measure import Ratio, race, seconds
+from measure import Ratio, race
 from solves import random_problems, require_agreement
 
 import zeroflow_jax as zf

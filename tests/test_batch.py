@@ -6,16 +6,18 @@ from pathlib import Path
 import diffrax
 import jax
 import jax.numpy as jnp
-import networkx as nx
 import numpy as np
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import zeroflow_jax as zf
+from zeroflow_jax._batch import layout
+from zeroflow_jax._cores import granted
 
 X0S = np.stack([ref.sparse(5, seed, 2) for seed in range(19)])
-ZERO, SCHEDULES = zf.ZeroFlow(), ["sequential", "vectorized"]
+ZERO, TODA, SCHEDULES = zf.ZeroFlow(), zf.TodaFlow(), ["sequential", "vectorized"]
 
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
@@ -60,19 +62,62 @@ def test_both_modes_in_the_matrices():
 
 
 def test_on_two_devices():
-    """The device count is fixed at start-up, so the tests above run again in a new process."""
-    script = (
-        "import jax, test_batch as t; assert jax.device_count() == 2;"
-        "[t.test_members_equal_single_solves(s) for s in t.SCHEDULES];"
-        "t.test_gradients_ignore_a_broken_member('sequential');"
-        "t.test_both_modes_in_the_matrices();"
-        "run = jax.jit(lambda X: t.zf.solve_batch(t.zf.TodaFlow(), X, 1.0).X);"
-        "assert 'num_partitions = 2' in run.lower(t.X0S).as_text()"
-    )
+    """The device count is fixed at start-up, so this runs in a new process."""
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-    subprocess.run(
-        [sys.executable, "-c", script], check=True, env=environment, cwd=Path(__file__).parent
-    )
+    script = Path(__file__).with_name("two_devices.py")
+    subprocess.run([sys.executable, "-W", "error", script], check=True, env=environment)
+
+
+def test_one_start_serves_many_weights_and_times_and_bad_ones_are_marked():
+    weights, times = np.array([0.5, 2, -1, np.nan, 1, 1]), np.array([1, 2, 1, 1, -1, np.nan])
+    sols = zf.solve_batch(zf.ZeroFlow(weight=weights), X0S[0], times)
+    assert len(sols) == 6 and (sols.status[2:] == zf.Status.INVALID_INPUT).all()
+    for k in range(2):
+        alone = zf.solve(zf.ZeroFlow(weight=weights[k]), X0S[0], times[k])
+        assert_allclose(sols.X[k], alone.X, atol=1e-9)
+
+
+def test_contexts_reach_the_worker_threads(monkeypatch):
+    monkeypatch.setattr(layout, "cores", lambda: 2)
+    expected = zf.solve_batch(TODA, X0S, 1.0).X
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            X = np.asarray(zf.solve_batch(TODA, X0S, 1.0).X)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert_array_equal(X, expected, strict=True)
+
+
+def test_blas_has_one_thread_during_a_run_and_its_own_afterwards():
+    def threads():
+        return {info["num_threads"] for info in threadpool_info() if info["user_api"] == "blas"}
+
+    seen = []
+
+    class Watched(zf.Flow):
+        def generator(self, X):
+            jax.debug.callback(lambda: seen.append(threads()))
+            return jnp.triu(X, 1) - jnp.tril(X, -1)
+
+    with threadpool_limits(2, "blas"):
+        for run in (zf.solve, lambda flow, X0, t1: zf.solve_batch(flow, [X0], t1)):
+            run(Watched(), X0S[0], 0.01)
+            assert seen.pop() == {1} and threads() == {2}
+
+
+def test_cores_respect_a_containers_quota(tmp_path):
+    for name, text in {
+        "v2/proc/self/cgroup": "0::/job/step",
+        "v2/sys/fs/cgroup/job/cpu.max": "150000 100000",
+        "v2/sys/fs/cgroup/job/step/cpu.max": "max 100000",
+        "v1/proc/self/cgroup": "3:cpu,cpuacct:/job",
+        "v1/sys/fs/cgroup/cpu/cpu.cfs_quota_us": "300000",
+        "v1/sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000",
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert [granted(tmp_path / name) for name in ("v2", "v1", "none")] == [1.5, 3, np.inf]
 
 
 def test_until_rest_with_own_patterns_on_the_spectral_route():
@@ -108,53 +153,3 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=cause):
             call()
-
-
-def lowered_for_cuda(function, X0s):
-    return jax.jit(function).trace(X0s).lower(lowering_platforms=("cuda",)).as_text()
-
-
-@pytest.mark.parametrize(("method", "n"), [("auto", 5), ("lstsq", 5), ("spectral", 24)])
-def test_lowers_for_cuda_without_host_callbacks(method, n):
-    X0s = np.stack([ref.sparse(n, seed) for seed in range(2)])
-    flow = zf.ZeroFlow(pattern=X0s, method=method)
-
-    def total(X0s, progress=False):
-        return zf.solve_batch(flow, X0s, 1.0, schedule="vectorized", progress=progress).d_off.sum()
-
-    for function in (total, jax.grad(total)):
-        text = lowered_for_cuda(function, X0s)
-        assert "cusolver" in text and "callback" not in text
-    if method == "auto":  # the search does find one that is there
-        assert "callback" in jax.jit(lambda X0s: total(X0s, True)).lower(X0s).as_text()
-
-
-KEY = jax.random.key(0)
-
-
-@pytest.mark.parametrize("connected", [False, True])
-def test_random_patterns_have_their_density(connected):
-    masks = np.asarray(zf.random.pattern(KEY, 10, 0.3, connected=connected, count=400).mask)
-    assert_array_equal(masks, masks.mT)
-    assert abs(masks[:, *np.triu_indices(10, 1)].mean() - 0.3) < 0.01
-    assert all(nx.is_connected(nx.Graph(mask)) for mask in masks) == connected
-
-
-def test_trees_are_uniform():
-    masks = np.asarray(zf.random.tree(KEY, 4, count=3200).mask) & ~np.eye(4, dtype=bool)
-    trees, counts = np.unique(masks, axis=0, return_counts=True)
-    assert len(trees) == 16 and all(nx.is_tree(nx.Graph(tree)) for tree in trees)
-    assert np.abs(counts - 200).max() < 55
-
-
-def test_random_entries():
-    band = zf.random.banded(6, 1)
-    X0s = np.asarray(zf.random.matrix(KEY, band, count=500))
-    assert_array_equal(X0s != 0, np.broadcast_to(zf.examples.example1() != 0, X0s.shape))
-    assert_array_equal(X0s, X0s.mT)
-    assert abs(X0s[X0s != 0].std() - 1) < 0.05
-    assert_array_equal(zf.random.matrix(KEY, band, count=3), X0s[:3])
-    with pytest.raises(ValueError, match="JAX key"):
-        zf.random.matrix(0, band)
-    with pytest.raises(ValueError, match="probability"):
-        zf.random.pattern(KEY, 4, 1.5)

@@ -19,6 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
 from zeroflow_jax._cli import _Pipe, common, execute
+from zeroflow_jax._tuning.descent import QuasiNewton
 
 X1 = zf.examples.example1()
 ROOT = Path(__file__).parent.parent
@@ -150,11 +151,33 @@ def test_ctrl_c_ends_the_start_up():
 
 
 def test_tune_prints_a_target_that_run_takes(zeroflow):
-    status, out, _ = zeroflow("tune x.mtx --steps 10")
+    status, out, _ = zeroflow("tune x.mtx --steps 10 --out D.txt --plot D.png")
     D, scores, gain = out.splitlines()
     assert status == 0 and float(gain.split()[1].replace(",", "")) > 2
     _, out, _ = zeroflow(f"run x.mtx --t1 10 --json --D={D.split()[-1]}")
     assert f"2.28e-01 before, {json.loads(out)['d_off']:.2e} after" in scores
+    assert zeroflow("run x.mtx --t1 10 --json --D D.txt")[1] == out
+    assert matplotlib.image.imread("D.png").std() > 0.05
+
+
+def test_an_interrupted_tune_saves_its_best(zeroflow, monkeypatch):
+    monkeypatch.setattr(QuasiNewton, "tell", lambda *_: signal.raise_signal(signal.SIGINT))
+    before = signal.signal(signal.SIGINT, signal.SIG_DFL)  # as the command sets it
+    try:
+        status, out, err = zeroflow("tune x.mtx --steps 10 --json --out D.npy")
+    finally:
+        assert signal.signal(signal.SIGINT, before) is signal.SIG_DFL
+    assert status == 130 and "interrupted" in err and json.loads(out)["gain"] > 2
+    assert_array_equal(np.load("D.npy"), json.loads(out)["D"])
+
+
+def test_the_run_that_is_drawn_is_the_one_reported(zeroflow, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(zf.plot, "diagonal_paths", lambda sol, ax: drawn.append(sol))
+    _, out, _ = zeroflow("run x.mtx --flow toda --solver dopri5 --json --plot run.png")
+    reported, (sol,) = json.loads(out), drawn
+    assert (sol.num_steps, sol.ts[-1]) == (reported["num_steps"], reported["t"])
+    assert_array_equal(sol.Xs[-1], reported["X"])
 
 
 def test_sweep_prints_and_plots(zeroflow):
@@ -186,7 +209,7 @@ def test_import_is_light():
         "before = dict(jax.config.values);"
         "import zeroflow_jax._cli;"
         "assert jax.config.values == before | {'jax_enable_x64': True};"
-        "assert not {'matplotlib', 'networkx', 'pandas'} & set(sys.modules);"
+        "assert not {'matplotlib', 'networkx', 'optax', 'pandas'} & set(sys.modules);"
         "assert not bridge.backends_are_initialized()"  # jax.distributed must be able to go first
     )
     subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)

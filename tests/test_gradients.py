@@ -35,13 +35,13 @@ def compiled(method):
 @pytest.mark.parametrize("method", ["lstsq", "dense", "spectral"])
 @pytest.mark.parametrize("X0", [embedded(X1), X2, ref.sparse(10, 0), ref.sparse(10, 1)])
 def test_gradients_match_central_differences(method, X0):
-    mask, run = ref.mask_of(X0), compiled(method)
+    mask, run = ref.mask_of(X0), functools.partial(score, "dense")
     point = [ref.counting(10), X0, np.array(0.8), np.array(1.0)]
-    _, slopes = run(*point, mask)
+    _, slopes = compiled(method)(*point, mask)
     for k, direction in enumerate([ref.symmetric(10, 5), ref.symmetric(10, 6) * mask, 1.0, 1.0]):
 
         def moved(h, k=k, direction=direction):
-            return run(*point[:k], np.asarray(point[k] + h * direction), *point[k + 1 :], mask)[0]
+            return run(*point[:k], np.asarray(point[k] + h * direction), *point[k + 1 :], mask)
 
         assert_allclose(np.vdot(slopes[k], direction), ref.central(moved), rtol=1e-5)
     assert_array_equal(slopes[1], slopes[1].T)

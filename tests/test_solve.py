@@ -73,7 +73,8 @@ def test_scaling_laws(c):
 )
 def test_any_ode_solver(solver):
     X0 = zf.examples.tridiagonal(3)
-    sol = zf.solve(ZERO, X0, 1.0, solver=solver, rtol=1e-7)
+    rtol = 5e-8 if isinstance(solver, diffrax.KenCarp3) else 1e-7  # its error is 12 tolerances
+    sol = zf.solve(ZERO, X0, 1.0, solver=solver, rtol=rtol)
     expected = ref.integrate(lambda X: ref.field(X, ref.counting(3), X0 != 0), X0, 1.0)
     assert_allclose(sol.X, expected, atol=1e-3 if isinstance(solver, diffrax.Euler) else 1e-6)
     assert sol.X[0, 2] == 0

@@ -11,6 +11,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
+from zeroflow_jax._flows.base import bind
 from zeroflow_jax._steppers.tape import NoSeries, record
 
 X1, X2, TAYLOR = zf.examples.example1(), zf.examples.example2(), zf.Taylor()
@@ -56,6 +57,19 @@ def test_larger_matrices_from_sparse_to_full(neighbours):
     sol = run(X0, 0.03, ts=None, eigenvectors=False)
     assert_allclose(sol.X, exact(X0, 0.03), atol=1e-9, rtol=0)
     assert not np.asarray(sol.X)[X0 == 0].any()
+
+
+@pytest.mark.parametrize("missing", [0, 9])
+def test_the_route_for_nearly_full_patterns(missing):
+    """With a tiny weight too, where K cancels unless it is taken from u."""
+    X0 = ref.symmetric(15, 0)
+    X0[range(missing), range(5, 5 + missing)] = X0[range(5, 5 + missing), range(missing)] = 0
+    for weight in (1.0, 1e-14):
+        flow = zf.ZeroFlow(weight=weight)
+        assert bind(flow, X0, "X0").plan[0].route == "complement"
+        sol = zf.solve(flow, X0, 0.02 / weight, solver=TAYLOR)
+        assert_allclose(sol.X, zf.solve(flow, X0, 0.02 / weight).X, atol=1e-8, rtol=0)
+        assert sol.num_steps < 10 and not np.asarray(sol.X)[X0 == 0].any()
 
 
 def test_example_2_to_the_papers_tolerance():
@@ -170,6 +184,12 @@ def test_a_step_that_loses_the_spectrum_is_taken_again():
     assert sol.ok and sol.num_rejected > 0 and ref.d_ev(sol.X, X0) <= 1e-10
     assert "sensitive there" in sol.message and "sensitive there" in repr(sol)
     assert run(X1, 10.0).message == "end time reached"
+
+
+@pytest.mark.parametrize("X0", [ref.adjacency(nx.star_graph(5)), ref.laplacian(nx.star_graph(5))])
+def test_a_path_that_stays_singular_is_followed_to_rest_in_few_steps(X0):
+    sol = zf.diagonalize(X0)
+    assert sol.ok and sol.num_steps < 100 and ref.d_ev(sol.X, X0) <= 1e-8
 
 
 def test_coefficients_that_vanish():

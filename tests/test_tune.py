@@ -6,6 +6,9 @@ import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
+from zeroflow_jax._tuning.descent import QuasiNewton
+from zeroflow_jax._tuning.starts import Forecast, propose
+from zeroflow_jax._verbs.tune import make_scorer
 
 X2, T3 = zf.examples.example2(), zf.examples.tridiagonal(3) + np.diag([0, 0.5, 0.2])
 
@@ -16,6 +19,77 @@ def test_tune_example_2():
     assert_allclose(10 ** result.losses[0], 3.913702e-4, rtol=1e-5)
     assert result.losses.shape == (100,) and result.loss == result.losses.min()
     assert_allclose([result.D.mean(), result.D.std()], [5.5, np.arange(10).std()])
+
+
+def test_the_search_beats_descent_and_random_orderings_and_its_loss_is_true():
+    X0, rng = ref.sparse(10, 3), np.random.default_rng(0)
+    found, again = (zf.tune(X0, 6.0, steps=24) for _ in range(2))
+    assert_array_equal(found.D, again.D)
+    refined = zf.tune(X0, 6.0, steps=24, D0=np.arange(1.0, 11))
+    assert found.losses.shape == (24,) and (np.diff(found.losses) <= 0).all()
+    assert_allclose(found.losses[0], refined.losses[0], atol=1e-8)
+    assert (refined.solves, refined.gradients, found.gradients) == (24, 24, 23)
+    assert 24 + 12 <= found.solves <= 60
+    Ds = [found.D, *(rng.permutation(10) + 1.0 for _ in range(60))]
+    losses = np.log10([zf.solve(zf.ZeroFlow(D), X0, 6.0, rtol=1e-12).d_off + 1e-10 for D in Ds])
+    assert_allclose(found.loss, losses[0], atol=1e-5)
+    assert found.loss < min(refined.loss, losses[1:].min()) - 1
+
+
+def test_the_forecast_is_the_decay_near_the_limit():
+    d = np.array([[-1.2, 0.1, 1.1], [-1.3, 0.3, 1.0]])
+    d /= d.std(axis=1, keepdims=True)
+    X0 = np.diag([0.0, 0.7, 2.5]) + 1e-6 * ref.off(T3)
+    forecast = Forecast(make_scorer(zf.ZeroFlow([1.0, 2, 3]), X0[None], 6.0))
+    ends = [zf.solve(zf.ZeroFlow(D), X0, 4.0, atol=1e-18).d_off for D in d * np.std([1, 2, 3])]
+    assert_allclose(forecast(d)[0], np.log10(ends) + np.log10(2) / 2, atol=1e-6)
+
+
+def test_a_path_is_best_coloured_in_turns():
+    X0 = zf.examples.tridiagonal(10)
+    best = propose(Forecast(make_scorer(zf.ZeroFlow(np.arange(10.0)), X0[None], 6.0)), 8)[0]
+    assert (np.diff(best)[1:] * np.diff(best)[:-1] < 0).all()
+
+
+def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(QuasiNewton, "tell", interrupt)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        zf.tune(X2, 6.0, steps=8)
+    so_far = caught.value.tuning
+    assert so_far.loss == so_far.losses.min() < so_far.losses[0] - 1 and len(so_far.losses) < 8
+    d_off = zf.solve(zf.ZeroFlow(so_far.D), X2, 6.0).d_off
+    assert_allclose(so_far.loss, np.log10(d_off + 1e-10), atol=1e-4)
+    assert "sys.last_value.tuning" in caught.value.__notes__[0]
+
+
+BRACKET = zf.DoubleBracketFlow()
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.adam(0.05), 2, 0.5),
+        optax.contrib.momo(0.01),
+        optax.polyak_sgd(0.01),
+    ],
+    ids=["lookahead", "momo", "polyak"],
+)
+def test_optimizers_with_wishes_of_their_own(optimizer):
+    for search in (False, True):
+        result = zf.tune(T3, 2.0, steps=6, optimizer=optimizer, flow=BRACKET, search=search)
+        assert result.losses[0] < 0 and result.loss < result.losses[0] - 1e-3
+
+
+def test_few_steps_and_nothing_to_gain():
+    for steps in (1, 2, 3):
+        result = zf.tune(T3, 2.0, steps=steps, flow=BRACKET)
+        assert len(result.losses) == steps and result.loss == result.losses.min()
+    still = zf.tune(np.diag([1.0, 2, 4]), 2.0, steps=30, flow=BRACKET)
+    assert_allclose(still.D, [1, 2, 3])
+    assert_array_equal(still.losses, np.full(30, -10))
 
 
 def test_tune_a_family_with_a_broken_member():
@@ -36,6 +110,9 @@ def test_tune_a_matrix_with_a_line_search():
     assert result.loss < result.losses[0] - 0.1
     assert_array_equal(result.D, result.D.T)
     assert_allclose(np.linalg.norm(result.D - 2e3 * np.eye(3)), 1e3 * np.sqrt(2))
+    assert result.gradients > 4  # the line search's count too
+    searched = zf.tune(T3, 1e-3, steps=20, D0=D0, flow=flow, search=True)
+    assert searched.loss < result.loss and ref.off(searched.D).any()
 
 
 def test_tune_goes_on_after_a_failed_step():
@@ -45,7 +122,10 @@ def test_tune_goes_on_after_a_failed_step():
     def cliff(sol):
         return jnp.where(jnp.abs(sol.X[0, 0] - first) < 0.01, sol.d_off, jnp.nan)
 
-    result = zf.tune(T3, 1.0, steps=12, optimizer=optax.sgd(5.0), loss=cliff, flow=flow)
+    settings = {"steps": 12, "loss": cliff, "flow": flow}
+    searched = zf.tune(T3, 1.0, **settings)
+    assert searched.loss < searched.losses[0]
+    result = zf.tune(T3, 1.0, optimizer=optax.sgd(5.0), search=False, **settings)
     assert np.isinf(result.losses[1]) and np.isfinite(result.D).all()
     assert result.loss < result.losses[0]
     with pytest.raises(zf.SolveError, match="Nothing could be scored"):
@@ -60,6 +140,9 @@ def test_tune_goes_on_after_a_failed_step():
         ({"flow": zf.TodaFlow()}, "no D"),
         ({"t1": None}, "finite t1"),
         ({"steps": 0}, "at least 1"),
+        ({"optimizer": optax.adam}, "one such as"),
+        ({"optimizer": optax.contrib.sophia(0.1)}, "sophia needs second derivatives"),
+        ({"optimizer": optax.contrib.sam(optax.sgd(1), optax.sgd(1), opaque_mode=True)}, "cannot"),
     ],
 )
 def test_tune_refusals(settings, cause):

@@ -14,21 +14,18 @@ RUN_BYTES = 8.0 * 60
 ALGEBRA_BYTES = 8.0 * 4  # and what a few products of matrices hold
 
 
-def _limit_files(root: Path) -> Iterator[Path]:
-    """Where this process's control group and those above it state a limit, in v1 or v2."""
-    groups = {"memory.max": "/", "memory.limit_in_bytes": "/"}
+def control_groups(root: Path, controller: str) -> Iterator[Path]:
+    """The folders of this process's control group and those above it, in v2 and in v1."""
+    groups = {"": "/", controller: "/"}
     with contextlib.suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
-            if not controllers:
-                groups["memory.max"] = group
-            elif "memory" in controllers.split(","):
-                groups["memory.limit_in_bytes"] = group
-    for (file, group), mount in zip(groups.items(), ("", "memory"), strict=True):
+            groups |= dict.fromkeys(groups.keys() & controllers.split(","), group)
+    for mount, group in groups.items():
         # A container sees its own group at the top of the mount, whatever its path is.
         inside = PurePosixPath(group.lstrip("/"))
         for folder in (inside, *inside.parents):
-            yield root / "sys/fs/cgroup" / mount / folder / file
+            yield root / "sys/fs/cgroup" / mount / folder
 
 
 @functools.cache
@@ -37,9 +34,10 @@ def host_memory(root: Path = Path("/")) -> int:
     size = _ASSUMED
     with contextlib.suppress(AttributeError, ValueError, OSError):
         size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _limit_files(root):
-        with contextlib.suppress(ValueError, OSError):  # "max", or no such group
-            size = min(size, int(path.read_text()))
+    for folder in control_groups(root, "memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with contextlib.suppress(ValueError, OSError):  # "max", or no such group
+                size = min(size, int((folder / name).read_text()))
     return size
 
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from .._cores import cores
 from .._inputs import as_count
 from .._memory import host_memory, memory_size, require_memory
 from .budget import Footprint
-from .cores import cores
 from .placement import Placement, is_staged, place
 
 SCHEDULES = ("auto", "sequential", "vectorized")

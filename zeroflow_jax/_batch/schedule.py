@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
+from .._cores import one_blas_thread
 from .._inputs import is_traced
 from .._integrate.progress import close, show
 from .blocks import in_blocks, length, pick
-from .cores import one_blas_thread
 from .devices import on_devices, split_over
 from .layout import Layout
 from .placement import is_staged, leading_axes

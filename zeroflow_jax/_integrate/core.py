@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 
 from .._algebra.matrices import Matrix
+from .._cores import run_alone
 from .._flows.field import Field
 from . import progress
 from .ending import conclude
@@ -37,7 +38,7 @@ def lean_jit(function: Function) -> Function:
         leaves, structure = jax.tree.flatten(arguments)
         others = tuple(None if eqx.is_array(x) else (type(x), x) for x in leaves)
         arrays = [None if other else x for x, other in zip(leaves, others, strict=True)]
-        return jitted(arrays, others, structure)
+        return run_alone(jitted, arrays, others, structure)
 
     return call  # pyright: ignore[reportReturnType]
 

@@ -91,9 +91,8 @@ def _controller(field: Field, X0: Matrix, unit: Scalar, ts: Any, settings: Setti
         tol = jnp.minimum(100 * rtol, 1e-2) if tol is None else tol
         size = jnp.maximum(reference, 1e-5 * size) * jnp.minimum(1.0, tol / (100 * rtol))
     atol = rtol * size / n if atol is None else atol
-    stepper = make_stepper(
-        settings.solver, field, Accuracy(rtol, atol, stiffness, unit, eigenvalues)
-    )
+    accuracy = Accuracy(rtol, atol, stiffness, unit, eigenvalues, settings.t1 is None)
+    stepper = make_stepper(settings.solver, field, accuracy)
     stopping = None
     if tol is not None:
         stopping = Stopping(tol, reference, rtol, atol, pace, stiffness, settings.locates)

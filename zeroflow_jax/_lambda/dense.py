@@ -26,6 +26,7 @@ def _size(X: Matrix, w: Scalar) -> Scalar:
     return or_else(jnp.sum(X * X), w)
 
 
+@jax.jit
 def _factorise(X: Matrix, pattern: Pattern, w: Scalar, shift: Array | float) -> Array:
     system = system_matrix(X, jnp.where(pack(pattern.mask), w, shift))
     # The transpose is already in LAPACK's column order, which saves a copy.

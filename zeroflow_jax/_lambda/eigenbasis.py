@@ -4,6 +4,7 @@ With X = QΛQᵀ, A multiplies entry (a, b) of QᵀYQ by g = (λa − λb)². Wh
 each of a few chosen entries, and a matrix UᵀCU among them; see `schur.py`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from .schur import schur_matrix
 from .system import Rest, System, Triple
 
 _PASSES = 6  # each gains about five digits, except beside a singular system, which takes them all
+_ROUGH = 1e-10  # so two passes reach this error, or the rest would not either
 
 
 class Entries(NamedTuple):
@@ -47,6 +49,7 @@ def _number(mask: Array, p: int) -> tuple[Array, Array]:
     return flat, jnp.clip(jnp.where(upper, slots, slots.T), 0, p - 1)
 
 
+@functools.partial(jax.jit, static_argnames="capacity")
 def factor_entries(
     Q: Matrix, C: Matrix, shift: Scalar, mask: Bool[Array, "n n"], capacity: int
 ) -> Entries:
@@ -106,8 +109,10 @@ def refined(refine: Callable[[Any], tuple[Matrix, Matrix, Any]], state: Any, err
     The relative error left by a pass is about the square of its relative correction.
     """
 
+    most = jnp.where(error >= _ROUGH, 2, _PASSES)
+
     def unsettled(carry: tuple) -> Array:
-        return (carry[0] < _PASSES) & carry[1]
+        return (carry[0] < most) & carry[1]
 
     def one_pass(carry: tuple) -> tuple:
         change, total, state = refine(carry[2])

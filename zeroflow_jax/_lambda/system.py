@@ -47,6 +47,7 @@ class System(eqx.Module):
     def back(self, Y: Matrix) -> Matrix:
         return Y
 
+    @jax.jit
     def solve_plainly(self, a: Matrix, rest: Rest) -> Triple:
         """`solve` with every matrix in the plain basis."""
         u, y, K = self.solve(a, None if rest is None else (self.into(rest[0]), self.into(rest[1])))

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 
 from .._algebra.matrices import Matrix, Scalar, norm, off_diagonal, or_else, symmetric_part
 from .._algebra.pattern import Pattern
+from .._cores import run_alone
 from .._inputs import LARGEST, is_sound, is_traced, visible
 from .._integrate import monitors
 from .._integrate.status import Status
@@ -131,7 +132,8 @@ def find_nearest(
     inputs: Inputs, pattern: Pattern, fixed: Mask, budget: Budget, pairs: int, progress: bool
 ) -> NearestSolution:
     bare, budget = jax.tree.map(_detached, (inputs, budget))
-    sol, minimum = _solve(bare, pattern.mask, fixed, budget, pattern.capacity, pairs, progress)
+    static = pattern.capacity, pairs, progress
+    sol, minimum = run_alone(_solve, bare, pattern.mask, fixed, budget, *static)
     if not any(map(is_traced, inputs)):
         return sol
     return dataclasses.replace(sol, **_differentiable(sol.X, inputs, minimum))

@@ -21,10 +21,14 @@ Args = tuple[Field, Scalar]
 PRIMING = 1e-30
 
 
+@eqx.filter_jit  # diffrax traces the field several times, and this keeps the first trace
+def _evaluate(field: Field, x: Array) -> tuple[Array, Array]:
+    return field(unpack(x))
+
+
 def velocity(_: Any, y: State, args: Args) -> State:
-    field, unit = args
-    x, Q = y
-    dX, K = field(unpack(x))
+    (field, unit), (x, Q) = args, y
+    dX, K = _evaluate(field, x)
     return unit * pack(dX), None if Q is None else unit * (K @ Q)
 
 
@@ -44,6 +48,7 @@ class Accuracy(NamedTuple):
     stiffness: Scalar  # the fastest rate, in the flow's time
     unit: Scalar
     eigenvalues: Array
+    to_rest: bool  # the run is for its end, and not for where it is at a given time
 
 
 class Stepper(eqx.Module):

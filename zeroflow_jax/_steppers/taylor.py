@@ -26,6 +26,9 @@ _SAFETY = 0.9
 _GROWTH = 8.0  # of a step over the last: at rest, or by symmetry, the last coefficients vanish
 _SHRINK = 0.3
 _SLACK = 10.0  # a step is taken again if the checks find this many times the tolerance
+# Along a singular system the field magnifies errors that are within the tolerance, and the defect
+# shows that, however short the step. On the way to rest it need only catch a gross fault.
+_ROUGH = 1e6
 
 
 class Taylor(eqx.Module):
@@ -165,7 +168,8 @@ class _Solver(diffrax.AbstractSolver):
         rounding = 1e-15 * np.sqrt(n) * size
         drift = norm(new.eigenvalues - old.eigenvalues)
         drift = drift / (n * self.accuracy.atol + self.accuracy.rtol * size + rounding)
-        return jnp.maximum(error_norm(defect) / (self.degree + 1), drift) / _SLACK
+        defect = error_norm(defect) / (self.degree + 1)
+        return jnp.maximum(defect / jnp.where(self.accuracy.to_rest, _ROUGH, 1.0), drift) / _SLACK
 
 
 class SeriesStepper(Stepper):

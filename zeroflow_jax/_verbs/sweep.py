@@ -9,7 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .. import random
-from .._batch.cores import cores
+from .._cores import cores
 from .._files.atomic import PathLike
 from .._inputs import as_count
 from .._integrate.settings import make_settings

@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 from .._algebra.matrices import Scalar
 from .._batch.budget import Footprint, footprint
-from .._batch.cores import one_blas_thread
 from .._batch.layout import lay_out
+from .._cores import one_blas_thread
 from .._flows.base import Flow, admit
 from .._flows.target import as_target, is_per_member
 from .._flows.zero import ZeroFlow
@@ -43,6 +43,28 @@ def _given_target(flow: Flow, D0: Any, n: int) -> np.ndarray | None:
     if D0 is not None and is_per_member(D0, n):
         raise ValueError(f"D has shape {D0.shape} but X0 is {n} × {n}. Give one D of that size.")
     return None if D0 is None else np.asarray(D0)
+
+
+def make_scorer(
+    flow: Flow,
+    X0s: Any,
+    t1: Any,
+    loss: Callable | None = None,
+    schedule: str = "auto",
+    together: int = _TOGETHER,
+    **options: Any,
+) -> Scorer:
+    settings = make_settings(t1, members=True, **{"solver": None} | options)
+    members, marks = members_of(flow, X0s, settings)
+    layout = lay_out(
+        together * len(X0s),
+        members[0].working_bytes(X0s.shape[-1]) * _REVERSING,
+        schedule,
+        None,
+        inputs=members,
+        measure=lambda: Footprint(footprint(members, marks).reversing),
+    )
+    return Scorer(Family(members, marks, loss, settings.rtol, layout))
 
 
 def _walker(optimizer: Any, searching: bool, scorer: Scorer, D0: np.ndarray) -> strategy.Start:
@@ -92,7 +114,7 @@ def tune(
     X0s = as_stack(X0, "X0") if X0.ndim == 3 else host_symmetric(X0, "X0")[None]
     if t1 is None:
         raise ValueError("tune needs a finite t1: the limit hardly depends on D.")
-    steps, (count, n, _) = as_count(steps, "steps"), X0s.shape
+    steps, n = as_count(steps, "steps"), X0s.shape[-1]
     flow = ZeroFlow() if flow is None else flow
     D0 = _given_target(flow, D0, n)
     searching = D0 is None if search is None else bool(search)
@@ -104,17 +126,7 @@ def tune(
         )
     flow = eqx.tree_at(lambda flow: flow.D, flow, jnp.asarray(D0), is_leaf=lambda x: x is None)
     progress = options.pop("progress")
-    settings = make_settings(t1, members=True, **options)
-    members, marks = members_of(flow, X0s, settings)
-    layout = lay_out(
-        count * (_TOGETHER if searching else 1),
-        members[0].working_bytes(n) * _REVERSING,
-        schedule,
-        None,
-        inputs=members,
-        measure=lambda: Footprint(footprint(members, marks).reversing),
-    )
-    scorer = Scorer(Family(members, marks, loss, settings.rtol, layout))
+    scorer = make_scorer(flow, X0s, t1, loss, schedule, _TOGETHER if searching else 1, **options)
     start = _walker(optimizer, searching, scorer, D0)
 
     with tqdm(total=steps, unit="step", disable=not progress, leave=False) as bar, one_blas_thread:

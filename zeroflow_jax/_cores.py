@@ -5,10 +5,17 @@ import functools
 import math
 import os
 import threading
-from pathlib import Path, PurePosixPath
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
 
+import jax
 import scipy.linalg  # noqa: F401  loads the BLAS that JAX calls, so that threadpoolctl finds it
 import threadpoolctl
+
+from ._memory import control_groups
+
+Result = TypeVar("Result")
 
 
 def _quota(folder: Path) -> float:
@@ -22,18 +29,7 @@ def _quota(folder: Path) -> float:
 
 @functools.cache
 def granted(root: Path = Path("/")) -> float:
-    """The least quota of this process's control group and those above it."""
-    groups = {"": "/", "cpu": "/"}
-    with contextlib.suppress(OSError, ValueError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            groups |= dict.fromkeys(groups.keys() & controllers.split(","), group)
-    inside = {mount: PurePosixPath(group.lstrip("/")) for mount, group in groups.items()}
-    return min(
-        _quota(root / "sys/fs/cgroup" / mount / folder)
-        for mount, group in inside.items()
-        for folder in (group, *group.parents)
-    )
+    return min(map(_quota, control_groups(root, "cpu")))
 
 
 def cores() -> int:
@@ -72,3 +68,13 @@ class _OneBlasThread:
 # BLAS's threads wait for each other by spinning, so one that has no core holds up all the rest.
 # JAX runs programs in the background: wait for the result before leaving this context.
 one_blas_thread = _OneBlasThread()
+
+
+def run_alone(program: Callable[..., Result], *arguments: Any) -> Result:
+    """Call a jitted function, and on a CPU hold BLAS to one thread until it has finished."""
+    if jax.default_backend() != "cpu":
+        return program(*arguments)
+    with one_blas_thread:
+        result = program(*arguments)
+        jax.block_until_ready(jax.tree.leaves(result)[0])
+    return result

@@ -1,0 +1,106 @@
+"""The vectorized schedule: busy lanes, fixed shapes, and programs fit for an accelerator."""
+
+import diffrax
+import jax
+import jax.extend.core
+import numpy as np
+import pytest
+import reference as ref
+from numpy.testing import assert_allclose, assert_array_equal
+
+import zeroflow_jax as zf
+from zeroflow_jax._batch.budget import footprint
+from zeroflow_jax._cli.commands import check
+from zeroflow_jax._verbs.solve_batch import make_settings, members_of, solve_counting
+
+X0S = np.stack([ref.sparse(3, seed, 1.5) for seed in range(130)])
+BRACKET = zf.DoubleBracketFlow()
+
+
+@pytest.mark.parametrize("solver", [diffrax.Dopri5(), zf.Taylor()], ids=["Dopri5", "Taylor"])
+def test_lanes_are_refilled_and_members_end_as_they_do_alone(solver, compiles):
+    options = {"solver": solver, "ts": [0.0, 0.3, 2.0, 1e5], "eigenvectors": True, "rtol": 1e-8}
+
+    def run(X0s):
+        return solve_counting(BRACKET, X0s, None, False, "vectorized", 16, dict(options))
+
+    X0s = X0S.copy()
+    X0s[::32] = [[0, 0.01, 0], [0.01, 0.01, 0.01], [0, 0.01, 2]]  # stiff, and so slow
+    sols, spent = jax.device_get(run(X0s))
+    assert sols.num_steps.max() > 20 * np.median(sols.num_steps)
+    assert sols.num_steps.sum() > 0.7 * spent.sum()
+    for k in (0, 1, 2, 64, 129):
+        alone = zf.solve(BRACKET, X0s[k], **options)
+        assert abs(sols.num_steps[k] - alone.num_steps) <= 1 + 0.05 * alone.num_steps
+        assert_allclose(sols.Xs[k, :3], alone.Xs[:3], atol=1e-9)
+        assert_allclose(sols.X[k], alone.X, atol=1e-6)
+        assert_allclose(sols.Q[k], alone.Q, atol=1e-5)
+    compiles.clear()
+    few = run(X0s[1:6])[0]
+    assert not [event for event in compiles if "_run_chunk" in event["fun_name"]]
+    assert_array_equal(few.num_steps, sols.num_steps[1:6])
+
+
+def whiles(jaxpr):
+    inner = sum(map(whiles, jax.extend.core.subjaxprs(jaxpr)))
+    return inner + sum(eqn.primitive.name == "while" for eqn in jaxpr.eqns)
+
+
+def test_a_batched_field_has_no_loop_that_follows_the_pattern():
+    X0s = np.stack([ref.sparse(22, seed, neighbours) for seed, neighbours in enumerate((1, 4))])
+    X0s[0, 0, :] = X0s[0, :, 0] = 1.0  # one vertex with many edges
+    patterns = zf.Pattern.from_matrix(X0s)
+
+    def field(X, pattern):
+        return zf.ZeroFlow(pattern=pattern, method="spectral")(X)
+
+    # What remains is the refinement, of at most six passes.
+    assert whiles(jax.make_jaxpr(jax.vmap(field))(X0s, patterns).jaxpr) == 1
+    for X, velocity in zip(X0s, jax.vmap(field)(X0s, patterns), strict=True):
+        assert_allclose(velocity, ref.field(X, ref.counting(22), ref.mask_of(X)), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("method", "n", "solver"),
+    [("auto", 5, zf.Taylor()), ("lstsq", 5, diffrax.Dopri5()), ("spectral", 24, diffrax.Dopri5())],
+)
+def test_exports_for_cuda_without_host_callbacks(method, n, solver):
+    X0s = np.stack([ref.sparse(n, seed) for seed in range(2)])
+    flow = zf.ZeroFlow(pattern=X0s, method=method)
+
+    def total(X0s):
+        sols = zf.solve_batch(flow, X0s, 1.0, ts=[0.5], solver=solver, schedule="vectorized")
+        return sols.d_off.sum() + sols.Xs.sum()
+
+    for function in (total, jax.grad(total)):
+        text = jax.export.export(jax.jit(function), platforms=["cuda"])(X0s).mlir_module()
+        assert "cusolver" in text and "callback" not in text
+
+
+def test_progress_is_the_callback_that_the_search_would_find():
+    def total(X0s):
+        return zf.solve_batch(BRACKET, X0s, 1.0, schedule="vectorized", progress=True).d_off.sum()
+
+    assert "callback" in jax.jit(total).lower(X0S[:2]).as_text()
+
+
+def test_the_budget_covers_reverse_mode():
+    def total(X0s):
+        return zf.solve_batch(BRACKET, X0s, 1.0, schedule="vectorized", chunk_size=2).d_off.sum()
+
+    X0s = np.stack([ref.sparse(12, seed) for seed in range(2)])
+    taken = jax.jit(jax.grad(total)).lower(X0s).compile().memory_analysis().temp_size_in_bytes / 2
+    expected = footprint(*members_of(BRACKET, X0s, make_settings(1.0)))
+    assert expected.stepping < taken <= expected.reversing < 4 * taken
+
+
+def test_the_check_command_notices_a_wrong_device(monkeypatch, capsys):
+    def fake(flow, X0s, t1, schedule, **_):
+        X = X0s * (1 + 1e-5 * (schedule == "vectorized"))
+        flags = np.ones(len(X), bool)
+        return zf.Solution(X, *[flow.D.sum() * flags] * 3, flags, *[0 * flags] * 3, X, flags)
+
+    monkeypatch.setattr(check, "solve_batch", fake)
+    assert zf._cli.execute(["check", "--n=3", "--count=4"]) == 1
+    out, err = capsys.readouterr()
+    assert "end points differ by 1.0e-05" in out and "check failed" in err
