@@ -61,6 +61,20 @@ def test_both_modes_in_the_matrices():
     assert_allclose(jax.jacfwd(total)(1.0, diffrax.ForwardMode()), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("schedule", SCHEDULES)
+def test_the_gradient_of_a_vmap_of_batches(schedule):
+    def ends(s):
+        return (
+            zf.solve_batch(TODA, s * X0S[:2, :2, :2] + 1, 1.0, schedule=schedule).X[:, 0, 0].sum()
+        )
+
+    def exact(s):
+        return sum(zf.algebra.toda_solution(s * X0[:2, :2] + 1, 1.0)[0, 0] for X0 in X0S[:2])
+
+    slopes = jax.grad(lambda s: jax.vmap(ends)(s).sum())(np.array([1.0, 2.0]))
+    assert_allclose(slopes, [ref.central(lambda h, s=s: exact(s + h)) for s in (1, 2)], rtol=1e-5)
+
+
 def test_on_two_devices():
     """The device count is fixed at start-up, so this runs in a new process."""
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}

@@ -25,7 +25,7 @@ def test_lanes_are_refilled_and_members_end_as_they_do_alone(solver, compiles):
         return solve_counting(BRACKET, X0s, None, False, "vectorized", 16, dict(options))
 
     X0s = X0S.copy()
-    X0s[::32] = [[0, 0.01, 0], [0.01, 0.01, 0.01], [0, 0.01, 2]]  # stiff, and so slow
+    X0s[::32] = [[0, 0.01, 0], [0.01, 0.01, 0.01], [0, 0.01, 20]]  # stiff, and so slow
     sols, spent = jax.device_get(run(X0s))
     assert sols.num_steps.max() > 20 * np.median(sols.num_steps)
     assert sols.num_steps.sum() > 0.7 * spent.sum()

@@ -16,11 +16,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, take
 from .._flows.field import Field
 from .._inputs import is_traced, widen
+from .._integrate.adjoint import allows_forward_mode, reverse_mode_only
 from .._integrate.core import integrate
 from .._integrate.ending import conclude
 from .._integrate.loop import Run, advance, begin, goes_on
@@ -56,7 +58,10 @@ def _begin(limited: bool, field: Field, X0: Matrix, settings: Settings) -> tuple
 
 @eqx.filter_jit
 def _take_turn(problem: Problem, run: Run) -> tuple[Run, Array]:
-    run = advance(problem, run, _TURN)
+    # JAX drops no dead code inside a while loop, and diffrax's unused check of `ts` is a callback.
+    program, shapes = jax.make_jaxpr(lambda: advance(problem, run, _TURN), return_shape=True)()
+    live, _ = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))
+    run = jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(live, program.consts))
     return run, goes_on(problem, run)
 
 
@@ -125,10 +130,10 @@ def _start(limited: bool, width: int, members: Any, shared: Any, size: Array) ->
     return problems, eqx.filter(first, differs, inverse=True), runs
 
 
-@eqx.filter_custom_jvp
 def _drain(
-    members: Any, shared: Any, size: Array, *, lanes: int, block: int, limited: bool
+    inputs: tuple, size: Array, *, lanes: int, block: int, limited: bool = False
 ) -> tuple[Solution, Array]:
+    members, shared = inputs
     problems, common, runs = _start(limited, block, members, shared, size)
     count, ladder = length(members), widths(lanes)
     queue = _Queue(jnp.arange(count, dtype=np.int32), jnp.int32(0), size, runs, jnp.zeros(count))
@@ -142,24 +147,39 @@ def _drain(
     return in_blocks(conclude, block, (problems, queue.runs), rest, size), queue.spent
 
 
-@_drain.def_jvp
-def _drain_jvp(primals: tuple, tangents: tuple, *, lanes: int, block: int, limited: bool) -> tuple:
+_reversible = eqx.filter_custom_vjp(_drain)
+
+
+@_reversible.def_fwd
+def _forward(perturbed: tuple, inputs: tuple, size: Array, **shape: int) -> tuple:
+    limited = any(jax.tree.leaves([tree[:2] for tree in perturbed]))  # the field or X0
+    sols, spent = _drain(inputs, size, limited=limited, **shape)
+    return (sols, spent), sols.num_steps
+
+
+@_reversible.def_bwd
+def _backward(
+    steps: Array, cotangents: tuple, perturbed: tuple, inputs: tuple, size: Array, **shape: int
+) -> tuple:
     """A queue cannot be followed backwards, so the derivative runs the members again in blocks.
 
     By then their lengths are known, and each block holds members of about the same length.
     """
-    members, shared, size = primals
-    limited = limited or any(jax.tree.leaves(tree[:2]) for tree in tangents[:2])  # field and X0
-    sols, spent = _drain(*primals, lanes=lanes, block=block, limited=limited)
-    unused = np.arange(length(members), dtype=np.int32) >= size
-    order = jnp.argsort(jnp.where(unused, np.iinfo(np.int32).max, sols.num_steps))
+    unused = np.arange(len(steps), dtype=np.int32) >= size
+    order = jnp.argsort(jnp.where(unused, np.iinfo(np.int32).max, steps))
+    moving, fixed = eqx.partition(inputs, perturbed)
 
-    def solve(members: Any, shared: Any) -> Solution:
-        sols = in_blocks(solve_member, block, pick(members, order), shared, size)
-        return pick(sols, jnp.argsort(order))
+    def solve(moving: tuple) -> Solution:
+        members, shared = eqx.combine(moving, fixed)
+        sols = in_blocks(solve_member, shape["block"], pick(members, order), shared, size)
+        return jax.tree.map(
+            lambda cotangent, x: None if cotangent is None else take(x, jnp.argsort(order)),
+            cotangents[0],
+            sols,
+            is_leaf=lambda x: x is None,
+        )
 
-    change = eqx.filter_jvp(solve, (members, shared), tangents[:2])[1]
-    return (sols, spent), (change, None)
+    return jax.vjp(solve, moving)[1](cotangents[0])[0]
 
 
 def _holds_tracer(field: Field, X0: Matrix, settings: Settings) -> bool:
@@ -174,7 +194,9 @@ def in_lanes(
     """`solve_member` for the first `size` members, and the lane-steps spent on each.
 
     `block` is the width for all but the stepping: the start, the ending and the derivative.
+    The queue has a rule for reverse mode only, so other derivatives run in blocks throughout.
     """
-    if not _holds_tracer(*_first(members, shared)):
-        return _drain(members, shared, size, lanes=lanes, block=block, limited=False)
-    return in_blocks(solve_member, block, members, shared, size), jnp.zeros(length(members))
+    field, X0, settings = _first(members, shared)
+    if allows_forward_mode(settings.adjoint) or _holds_tracer(field, X0, settings):
+        return in_blocks(solve_member, block, members, shared, size), jnp.zeros(length(members))
+    return _reversible(reverse_mode_only((members, shared)), size, lanes=lanes, block=block)

@@ -59,17 +59,18 @@ ad.deflinear(_tangent_only, lambda cotangent: [cotangent])
 batching.primitive_batchers[_tangent_only] = _refuse_forward_mode
 
 
-@jax.custom_jvp
-def _reverse_mode_only(x: Array) -> Array:
-    return x
-
-
-_reverse_mode_only.defjvp(lambda primals, tangents: (primals[0], _tangent_only.bind(tangents[0])))
+# The identity, whose tangent is that. A custom_jvp would not do: a vmap batches its rule as well.
+_guard = jax.extend.core.Primitive("guard_forward_mode")
+_guard.def_abstract_eval(lambda x: x)
+_guard.def_impl(lambda x: x)
+mlir.register_lowering(_guard, lambda _, x: [x])
+ad.defjvp(_guard, lambda tangent, _: _tangent_only.bind(tangent))
+batching.defvectorized(_guard)
 
 
 def reverse_mode_only(tree: Any) -> Any:
     """`tree`, such that forward mode through it names the option and not JAX's internals."""
-    return jax.tree.map(lambda x: _reverse_mode_only(x) if eqx.is_inexact_array(x) else x, tree)
+    return jax.tree.map(lambda x: _guard.bind(x) if eqx.is_inexact_array(x) else x, tree)
 
 
 @jax.custom_jvp

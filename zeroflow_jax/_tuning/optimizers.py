@@ -15,6 +15,7 @@ from .scoring import Family, Scorer
 from .sphere import unit
 
 ADAM = optax.adam(0.05)
+_LINE_SEARCHES = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
 
 
 def _parts(state: Any, kind: Any) -> list:
@@ -75,9 +76,9 @@ class Optimizer(Walker):
     def _try(self, value: float, slope: np.ndarray, shift: float, working: np.ndarray) -> tuple:
         old, numbers = (self.params, self.state), map(np.asarray, (value, slope, shift))
         params, state = _update(self.optimizer, old, *numbers, self.scorer.family, working)
-        for kind, slopes in ((optax.ZoomLinesearchInfo, 1), (optax.BacktrackingLinesearchInfo, 0)):
-            for info in _parts(state, kind):
-                self.scorer.spend(int(info.num_linesearch_steps), bool(slopes))
+        for line in _parts(state, _LINE_SEARCHES):
+            with_slopes = isinstance(line, optax.ScaleByZoomLinesearchState)
+            self.scorer.spend(int(line.info.num_linesearch_steps), with_slopes)
         moved = np.asarray(jax.tree.leaves(params)[0])
         return params, state, moved, np.vdot(moved - self.trial, slope) < -1e-12 * abs(value)
 
