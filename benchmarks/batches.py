@@ -30,7 +30,7 @@ def lanes() -> list[Ratio]:
 
 def uneven() -> list[Ratio]:
     """Past convergence the steps have one length, so a member's t1 sets their number."""
-    X0s, ratios = np.asarray(random_problems(8, count=512)), []
+    X0s = np.asarray(random_problems(8, count=512))
     ends = {"even": np.full(512, 20.0), "uneven": np.where(np.arange(512) % 64, 20.0, 2500.0)}
     print("\n512 members at n = 8 in 64 lanes, Dopri5")
     run = functools.partial(
@@ -42,7 +42,7 @@ def uneven() -> list[Ratio]:
     longer = steps["uneven"][::64].mean() / steps["even"].mean()
     print(f"one in 64 takes {longer:.0f} times the steps; µs a step:", end=" ")
     print(", ".join(f"{name} {1e6 * time:.0f}" for name, time in each.items()))
-    return [*ratios, Ratio("speed of a step, uneven / even", each["even"] / each["uneven"])]
+    return [Ratio("speed of a step, uneven / even", each["even"] / each["uneven"])]
 
 
 def own_patterns() -> list[Ratio]:

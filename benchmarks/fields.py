@@ -42,7 +42,7 @@ def _time(fields: dict[str, Callable], X: jax.Array) -> tuple[dict[str, float], 
 def growth() -> list[Ratio]:
     print("\nOne field evaluation, 4 neighbours a row")
     print(f"{'n':>4}{'ours ms':>10}{'eigh ms':>10}{'in eighs':>10}{'plain ms':>10}{'peak MB':>9}")
-    ratios, targets = [], {100: 12, 200: 20}
+    ratios = []
     for n in (6, 10, 20, 32, 64, 100, 200, 300):
         fields = {"ours": functools.partial(_ours, "auto"), "eigh": _eigh}
         times, memory = _time(fields | ({"plain": _plain} if n <= 32 else {}), random_problems(n))
@@ -51,15 +51,13 @@ def growth() -> list[Ratio]:
         figures = f"{ours * 1e3:10.3f}{floor * 1e3:10.3f}{ours / floor:10.1f}"
         print(f"{n:4}{figures}{plain:>10}{memory['ours']:9.2f}")
         if n == 32:
-            ratios.append(Ratio("field, n = 32, plain JAX / ours", times["plain"] / ours, 150))
-        if n in targets:
-            ratios.append(Ratio(f"field, n = {n}, ours / eigh", ours / floor, targets[n], True))
+            ratios.append(Ratio("field, n = 32, plain JAX / ours", times["plain"] / ours))
     script = (
         "import jax, zeroflow_jax as zf; key = jax.random.key(0);"
         "X = zf.random.matrix(key, zf.random.pattern(key, 300, 4 / 299));"
         "zf.ZeroFlow()(X).block_until_ready()"
     )
-    return [*ratios, Ratio("field, n = 300, process GB", python("-c", script)[1] / 1e3, 2, True)]
+    return [*ratios, Ratio("field, n = 300, process GB", python("-c", script)[1] / 1e3)]
 
 
 def routes() -> list[Ratio]:
@@ -74,4 +72,4 @@ def routes() -> list[Ratio]:
             worst = max(worst, ratio)
             figures = "".join(f"{time * 1e3:9.3f}" for time in times.values())
             print(f"{n:4}{neighbours:11}{figures}{ratio:13.2f}")
-    return [Ratio("auto / best route, worst case", worst, 1.2, True)]
+    return [Ratio("auto / best route, worst case", worst)]

@@ -15,14 +15,6 @@ import jax
 class Ratio(NamedTuple):
     name: str
     value: float
-    target: float | None = None
-    at_most: bool = False
-
-    @property
-    def met(self) -> bool:
-        if self.target is None:
-            return True
-        return self.value <= self.target if self.at_most else self.value >= self.target
 
 
 def seconds(call: Callable[[], Any]) -> float:

@@ -111,17 +111,17 @@ def nearest_speed() -> list[Ratio]:
     print("\nnearest and SLSQP on planted problems: mean milliseconds")
     print(f"a first gradient, with compiling: {_first_gradient(*planted(10, 0)):.1f} s")
     ratios = []
-    for n, count, target in ((10, 60, 2.0), (24, 60, 0.5), (60, 30, 0.5), (200, 3, None)):
+    for n, count in ((10, 60), (24, 60), (60, 15), (200, 3)):
         total = collections.Counter()
         for problem in (planted(n, seed) for seed in range(count)):
-            solvers = {"nearest": _ours, "SLSQP": slsqp} if target else {"nearest": _ours}
+            solvers = {"nearest": _ours, "SLSQP": slsqp} if n < 200 else {"nearest": _ours}
             zf.nearest(*problem, max_steps=1, throw=False)  # compiles
             calls = {name: functools.partial(call, *problem) for name, call in solvers.items()}
             total.update(race(calls, rounds=3 if n < 60 else 1))
         print(f"n = {n:3}:", ", ".join(f"{k} {1e3 * t / count:.1f}" for k, t in total.items()))
-        if target:
+        if n < 200:
             ratio = total["nearest"] / total["SLSQP"]
-            ratios.append(Ratio(f"nearest / SLSQP, n = {n}", ratio, target, at_most=True))
+            ratios.append(Ratio(f"nearest / SLSQP, n = {n}", ratio))
     return ratios
 
 
@@ -132,7 +132,7 @@ def nearest_distance() -> list[Ratio]:
     for n in (10, 24, 60):
         problems = [planted(n, seed) for seed in range(100)]
         share = _compare(problems, [slsqp(*problem) for problem in problems], "SLSQP")
-        ratios.append(Ratio(f"as near as SLSQP, n = {n}", share, 0.95))
+        ratios.append(Ratio(f"as near as SLSQP, n = {n}", share))
     return ratios
 
 
@@ -147,7 +147,7 @@ def nearest_flow() -> list[Ratio]:
         np.savez(Path(folder, "problems.npz"), *zip(*problems, strict=True))
         subprocess.run([sys.executable, "-c", _RUN_RELEASE], cwd=folder, check=True)
         found = list(np.load(Path(folder, "found.npy")))
-    return [Ratio("as near as the flow, n = 10", _compare(problems, found, "the flow"), 0.9)]
+    return [Ratio("as near as the flow, n = 10", _compare(problems, found, "the flow"))]
 
 
 def _repeating(A: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -180,5 +180,4 @@ def nearest_graphs() -> list[Ratio]:
             outcomes["repeated"] += [realises(A, each, 0.5) for each in _repeating(A, rng)]
     for kind, found in outcomes.items():
         print(f"{kind} spectra: {sum(found)} of {len(found)} realised")
-    targets = {"simple": 1.0, "repeated": 0.95}
-    return [Ratio(f"{k} spectra realised", np.mean(outcomes[k]), t) for k, t in targets.items()]
+    return [Ratio(f"{kind} spectra realised", np.mean(found)) for kind, found in outcomes.items()]

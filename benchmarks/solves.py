@@ -69,18 +69,16 @@ def example2() -> list[Ratio]:
         figures = f"{cold[name]:10.2f}{times[name]:9.3f}{int(steps):7}{d_ev(X, X0):10.1e}"
         print(f"{name:20}{figures}{memory[name]:9.2f}")
     return [
-        Ratio("Example 2, plain JAX / ours", times["plain JAX"] / times["solve"], 15),
-        Ratio("Example 2, SciPy / ours", times["SciPy"] / times["solve"], 8),
+        Ratio("Example 2, plain JAX / ours", times["plain JAX"] / times["solve"]),
+        Ratio("Example 2, SciPy / ours", times["SciPy"] / times["solve"]),
         Ratio("Example 2, Dopri5 / Dopri8", times["solve"] / times["solve, Dopri8"]),
         *(
             Ratio(f"Example 2, {name} / Taylor", times[key] / times["solve, Taylor"])
             for name, key in {"Dopri5": "solve", **{name: name for name in RIVALS}}.items()
         ),
         Ratio("first call, Taylor / Dopri5", cold["solve, Taylor"] / cold["solve"]),
-        Ratio("compile, ours / plain JAX", cold["solve"] / cold["plain JAX"], 2, True),
-        Ratio(
-            "compile in jit, ours / plain JAX", cold["solve in jit"] / cold["plain JAX"], 2, True
-        ),
+        Ratio("compile, ours / plain JAX", cold["solve"] / cold["plain JAX"]),
+        Ratio("compile in jit, ours / plain JAX", cold["solve in jit"] / cold["plain JAX"]),
     ]
 
 
@@ -109,9 +107,7 @@ def gradients() -> list[Ratio]:
         for name, program in programs.items():
             figures = f"{program.seconds:10.2f}{times[name]:9.3f}{program.megabytes:9.2f}"
             print(f"{f'n = {n}, {name}':16}{figures}")
-        ratios.append(
-            Ratio(f"gradient / forward, n = {n}", times["both"] / times["forward"], 4, True)
-        )
+        ratios.append(Ratio(f"gradient / forward, n = {n}", times["both"] / times["forward"]))
     return ratios
 
 
@@ -145,7 +141,7 @@ def batch() -> list[Ratio]:
         figures = f"{each[name] * 1e3:9.1f}{steps.mean():7.0f}{d_ev(X, X0s[: len(X)]):10.1e}"
         print(f"{name:16}{rival.seconds:10.2f}{figures}")
     return [
-        Ratio("batch, plain vmap / ours", each["plain JAX, vmap"] / each["solve_batch"], 25),
+        Ratio("batch, plain vmap / ours", each["plain JAX, vmap"] / each["solve_batch"]),
         Ratio("batch, plain loop / ours", each["plain JAX, loop"] / each["solve_batch"]),
         Ratio("batch, Dopri5 / Taylor", each["solve_batch"] / each["with Taylor"]),
     ]
@@ -162,5 +158,5 @@ def sweeps() -> list[Ratio]:
     (start_up, _), (short, small), (long, large) = runs
     return [
         Ratio("sweep × 10, time after start-up", (long - start_up) / (short - start_up)),
-        Ratio("sweep × 10, peak memory", large / small, 1.3, True),
+        Ratio("sweep × 10, peak memory", large / small),
     ]

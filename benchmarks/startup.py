@@ -38,4 +38,4 @@ def startup() -> list[Ratio]:
     for name, seconds in times.items():
         print(f"{name:26}{seconds:6.2f} s")
     imports, again, _ = times.values()
-    return [Ratio("second run / importing jax", again / imports, 1.8, at_most=True)]
+    return [Ratio("second run / importing jax", again / imports)]

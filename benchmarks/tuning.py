@@ -119,7 +119,8 @@ def _case(label: str, n: int, members: int, count: int, t1: float, ax: object) -
     print(f"\n{label}: {count} problems, t1 = {t1:g}, {np.mean(seconds):.1f} s each")
     print(", ".join(f"{name} {values.mean():.2f}" for name, values in table.items()))
     print(
-        f"ahead of each problem's best rival in {np.sum(lead > 0)}; tune's own figure is within {max(errors):.0e}"
+        f"ahead of each problem's best rival in {np.sum(lead > 0)}; "
+        f"the loss that tune reports is within {max(errors):.0e}"
     )
 
     for name in RIVALS:

@@ -4,6 +4,7 @@ import importlib.metadata
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 os.environ["MPLBACKEND"] = "agg"
 # Test workers already fill the cores, and BLAS threads would only spin against each other.
@@ -44,8 +45,11 @@ def compiles():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def release_programs():
-    """Compiled programs hold memory maps, of which a process may have only so many."""
+    """Compiled programs hold memory maps, of which Linux allows a process about 65,000."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()

@@ -144,9 +144,9 @@ def test_until_rest_with_own_patterns_on_the_spectral_route():
 
 
 def test_one_compile_serves_every_count(compiles, capsys):
-    zf.solve_batch(ZERO, X0S, 1.0)
+    zf.solve_batch(ZERO, X0S, 1.0, max_steps=777)  # a program that no other test has compiled
     assert sum("_run_chunk" in event["fun_name"] for event in compiles) == 1
-    assert zf.solve_batch(ZERO, X0S[:3], 2.0, progress=True).ok.all()
+    assert zf.solve_batch(ZERO, X0S[:3], 2.0, max_steps=777, progress=True).ok.all()
     assert sum("_run_chunk" in event["fun_name"] for event in compiles) == 1
     assert "0/3" in capsys.readouterr().err
 

@@ -36,8 +36,8 @@ def test_manual(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(page, "python")), page, "exec"), {})
     plt.close("all")
     for line in "".join(blocks(page, "sh")).splitlines():
-        # `paper` and the distributed launch have tests of their own.
-        if line.startswith("zeroflow ") and not re.search("paper|coordinator", line):
+        # These have tests of their own.
+        if line.startswith("zeroflow ") and not re.search("paper|check|coordinator", line):
             words = shlex.split(line, comments=True)[1:]
             assert execute(words + SHORTER.get(words[0], [])) == 0, line
 
@@ -57,6 +57,16 @@ def test_the_manual_names_what_exists():
     tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/test_*.py"))
     for name in re.findall(r"`(test_\w+)`", PAGES["paper.md"]):
         assert f"def {name}(" in tests
+
+
+def test_links_lead_somewhere():
+    for page, text in PAGES.items():
+        folder = ROOT if page == "README.md" else ROOT / "docs"
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            assert (folder / file).exists(), (page, file)
+            headings = re.findall(r"^#+ (.*)", PAGES.get(Path(file or page).name, ""), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", name).lower().replace(" ", "-") for name in headings]
+            assert not anchor or anchor in anchors, (page, file, anchor)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

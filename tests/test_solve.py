@@ -140,9 +140,8 @@ def test_jit_and_vmap():
 def test_new_data_does_not_compile_again(n, method, compiles):
     def run(seed):
         flow = zf.ZeroFlow(np.arange(n) + seed, weight=1 + seed, method=method)
-        return zf.solve(
-            flow, ref.sparse(n, seed, 2 + seed), 0.01 + seed / 99, rtol=1e-6 / (1 + seed)
-        )
+        X0, rtol = ref.sparse(n, seed, 2 + seed), 1e-6 / (1 + seed)
+        return zf.solve(flow, X0, 0.01 + seed / 99, rtol=rtol, max_steps=777)  # a new program
 
     run(0)
     assert compiles
