@@ -58,11 +58,11 @@ def trial(flow: Flow | None, X: Any, mask: np.ndarray, tol: float = 1e-6) -> Sol
     if flow is None:
         flow, X = DiagonalizingFlow(), X - np.trace(X) / n * np.eye(n)
     pattern = Pattern(mask, capacity=packed_size(n) if n <= _SHARED else None)
-    flow = eqx.tree_at(lambda flow: flow.pattern, flow, pattern, is_leaf=lambda x: x is None)
+    wider = eqx.tree_at(lambda flow: flow.pattern, flow, pattern, is_leaf=lambda x: x is None)
     rtol = max(tol / 1000, 1e-13)
     atol = rtol * np.linalg.norm(_off(X)) / n
     return solve(
-        flow, X, solver=None, rtol=rtol, atol=atol, tol=tol, max_steps=TRIAL_STEPS, throw=False
+        wider, X, solver=None, rtol=rtol, atol=atol, tol=tol, max_steps=TRIAL_STEPS, throw=False
     )
 
 

@@ -24,7 +24,7 @@ def pick(members: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: take(x, index), members)
 
 
-def _in_turn(function: Callable, items: Any, wanted: Array) -> Any:
+def _in_turn(function: Callable, items: Any, wanted: Any) -> Any:
     # Reverse mode solves each item again, rather than hold every item's checkpoints.
     function = jax.jit(jax.checkpoint(function))  # pyright: ignore[reportPrivateImportUsage]
 

@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
@@ -61,7 +62,9 @@ def _take_turn(problem: Problem, run: Run) -> tuple[Run, Array]:
     # JAX drops no dead code inside a while loop, and diffrax's unused check of `ts` is a callback.
     program, shapes = jax.make_jaxpr(lambda: advance(problem, run, _TURN), return_shape=True)()
     live, _ = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))
-    run = jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(live, program.consts))
+    run = jax.tree.unflatten(
+        jax.tree.structure(shapes), jaxpr_as_fun(ClosedJaxpr(live, program.consts))()
+    )
     return run, goes_on(problem, run)
 
 

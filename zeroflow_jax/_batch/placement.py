@@ -60,7 +60,7 @@ def _sharding(x: Any) -> Any:
 def leading_axes(mapped: Any) -> Any:
     """The mesh axes over which the caller has split the members, as far as that can be seen."""
     specs = (getattr(_sharding(x), "spec", ()) for x in _arrays(mapped))
-    return next((spec[0] for spec in specs if len(spec) and spec[0] is not None), None)
+    return next((axes for spec in specs for axes in spec[:1] if axes is not None), None)
 
 
 def _local_devices() -> list[Any]:

@@ -57,7 +57,7 @@ class _Pipe(io.FileIO):
 
 
 def _forgiving(stream: Any) -> Any:
-    if stream is None or stream not in (sys.__stdout__, sys.__stderr__):
+    if stream is None or (stream is not sys.__stdout__ and stream is not sys.__stderr__):
         return stream
     if stream.isatty():
         stream.reconfigure(errors="replace")

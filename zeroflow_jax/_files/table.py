@@ -96,7 +96,7 @@ def _check_triangle_is_whole(header: Row | None, notes: list[Row], side: list[st
                 "spoilt or lost, or the diagonal left out? If the line is a note, start it with #."
             )
     top = header.cells[-n:] if header else []
-    if any(label in top and top[k : k + 1] != [label] for k, label in enumerate(side)):
+    if header and any(label in top and top[k : k + 1] != [label] for k, label in enumerate(side)):
         raise ValueError(
             f"the labels on line {header.line} are not those of the triangle's rows. Give its "
             "diagonal too."

@@ -61,7 +61,8 @@ class Flow(eqx.Module):
         They set the first step and the speed that counts as rest. By default both are the
         Jacobian's largest rate at X0.
         """
-        return (probes.fastest_rate(self.generator, X0),) * 2
+        rate = probes.fastest_rate(self.generator, X0)
+        return rate, rate
 
     def decay_rates(self, diagonal: Float[Array, " n"]) -> Float[Array, "n n"]:
         """The rates r with X[i, j] ~ exp(−r[i, j] t) near diag(diagonal).
@@ -94,7 +95,7 @@ def _identity(flow: Flow) -> tuple:
     def key(leaf: Any) -> Any:
         if not eqx.is_array(leaf):
             return leaf
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
         if is_traced(leaf):
             return id(leaf)

@@ -101,7 +101,8 @@ class OwnField(Field):
         At an equilibrium K is all rounding, so a generic neighbour of X is tried as well.
         """
         X = self.confine(jax.lax.stop_gradient(X))
-        nudge = 0.1 * or_else(norm(centred(X)), 1.0) * self.confine(probes.generic(len(X)))
+        direction = self.confine(jnp.asarray(probes.generic(len(X))))
+        nudge = 0.1 * or_else(norm(centred(X)), 1.0) * direction
 
         def sizes(X: Matrix) -> Array:
             K = jax.lax.stop_gradient(self.generator(X))

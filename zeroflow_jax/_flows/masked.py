@@ -1,6 +1,7 @@
 """What the flows that keep zeros share: X' = !(A, w m) v(X), with A = [[·, X], X]."""
 
 import abc
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -112,7 +113,7 @@ class MaskedField(Field):
 
     def step(self, X: Matrix) -> Triple:
         w, v = self.terms(X)
-        return choice.on_route(self.plan, self.pattern, lambda *route: step(*route, X, w, v))
+        return choice.on_route(self.plan, self.pattern, functools.partial(step, X, w, v))
 
     def __call__(self, X: Matrix) -> tuple[Matrix, Matrix]:
         u, _, K = self.step(X)

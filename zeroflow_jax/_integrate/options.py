@@ -11,7 +11,8 @@ import diffrax
 
 from .._steppers.choice import DOPRI5, Solver
 
-Parameters, Result = ParamSpec("Parameters"), TypeVar("Result")
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
 
 RTOL = 1e-10
 MAX_STEPS = 50_000

@@ -98,7 +98,7 @@ def _controller(field: Field, X0: Matrix, unit: Scalar, ts: Any, settings: Setti
         stopping = Stopping(tol, reference, rtol, atol, pace, stiffness, settings.locates)
     stops = None if stepper.interpolates else ts
     dormant = field.free(n) & ~np.eye(n, dtype=bool) & (jnp.abs(X0) <= 1e-6 * size / n)
-    return Controller(
+    return Controller(  # pyright: ignore[reportCallIssue]  rtol and atol are properties
         stepper=stepper,
         x0=pack(X0),
         reference=reference,

@@ -27,6 +27,6 @@ def _step_jvp(route: Route, primals: tuple, tangents: tuple) -> tuple[Triple, Tr
     return (u, system.back(y), system.back(K)), (du, system.back(dy), system.back(dK))
 
 
-def step(route: Route, pattern: Pattern, X: Matrix, w: Scalar, v: Matrix) -> Triple:
+def step(X: Matrix, w: Scalar, v: Matrix, route: Route, pattern: Pattern) -> Triple:
     """(u, y, K) for the field v at the symmetric matrix X."""
     return _step(route, centred(X), pattern, w, pattern(v))

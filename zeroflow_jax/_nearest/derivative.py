@@ -98,7 +98,7 @@ def _change(
 
     # Constraints may repeat each other, as a fixed diagonal repeats the trace, if they go on doing
     # so nearby. If they only touch, the set has a corner. One generic direction tells.
-    generic = np.random.RandomState(0).standard_normal(len(x) + len(a))
+    generic = jnp.asarray(np.random.RandomState(0).standard_normal(len(x) + len(a)))
     direction, spare = along(generic[: len(x)]), redundant(generic[len(x) :])
     corner = _norm(along(bend(spare)(direction))) + _norm(at_floor * (J @ spare))
     regular = (

@@ -217,5 +217,6 @@ def polish(problem: Problem, x: Entries, steps: Array) -> tuple[Entries, Scalar,
         failures += ~(error < 0.8 * least)
         return problem.allowed(x - step), best, jnp.fmin(error, least), failures, count + 1
 
-    _, x, error, _, count = jax.lax.while_loop(unfinished, improve, (x, x, np.inf, 0, 0))
+    start: tuple = (x, x, np.inf, 0, 0)
+    _, x, error, _, count = jax.lax.while_loop(unfinished, improve, start)
     return x, error, count

@@ -1,6 +1,6 @@
 """Several starts, one after another, until one is proved the best or enough have been tried."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,8 @@ class Budget(NamedTuple):
 def make_budget(n: int, starts: int | None, max_steps: int, rtol: Scalar) -> Budget:
     usual = min(max(400 // n**2, 2), 16)
     starts = starts or usual
-    return Budget(*np.array([starts, max(starts, 8 * usual), max_steps]), rtol)
+    counts: Any = np.array([starts, max(starts, 8 * usual), max_steps])
+    return Budget(counts[0], counts[1], counts[2], rtol)
 
 
 class Attempt(NamedTuple):

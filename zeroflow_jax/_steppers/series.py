@@ -91,11 +91,11 @@ class _Masked(_Path):
         (inverse, v), tape = self.replay(stacks, k)
         if stacks.inverse is None:
             # Zero when the series is formed, but not its derivative in w.
-            inverses, known = None, 0.0 if loops else self._inverse * get(stacks.rates, k)
+            inverses, known = None, None if loops else self._inverse * get(stacks.rates, k)
         else:
             inverses = put(stacks.inverse, k, inverse)
             known = window(inverses, k, self.length) @ stacks.rates
-        a = self.pattern(v if isinstance(known, float) else v - unpack(known) / 2)
+        a = self.pattern(v if known is None else v - unpack(known) / 2)
         P, R = jnp.split(cauchy(stacks.G, stacks.X, k, loops), 2)
         return (a, P + P.T, R - R.T), (tape, inverses)
 

@@ -79,7 +79,7 @@ class _Order:
         return _Term(times(a.first, b.first), self._sum(times, self.history(a), self.history(b)))
 
     def quotient(self, a: _Term | float, b: _Term) -> _Term:
-        a = self.term(jnp.asarray(a), 0.0) if isinstance(a, float) else a
+        a = a if isinstance(a, _Term) else self.term(jnp.asarray(a), 0.0)
         slot = self._reserve(first := a.first / b.first)
         known = self._sum(jnp.multiply, self.history(b), self.stacks[slot], 1)
         return self._fill(slot, _Term(first, (a.now - known) / b.first))

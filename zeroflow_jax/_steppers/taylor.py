@@ -65,7 +65,7 @@ class _Verdict(NamedTuple):
     reach: Scalar
 
 
-def _combine(weights: Array, coefficients: Coefficients) -> State:
+def _combine(weights: Any, coefficients: Coefficients) -> State:
     return jax.tree.map(lambda c: jnp.tensordot(weights, c, 1), coefficients)
 
 

@@ -16,7 +16,7 @@ import numpy as np
 class _Closure(eqx.Module):
     """A function as a pytree of the values that it has captured."""
 
-    template: types.FunctionType
+    template: Any  # the function
     cells: tuple
     defaults: tuple | None
     keyword_defaults: dict[str, Any] | None

@@ -25,15 +25,17 @@ class QuasiNewton(Walker):
     """BFGS in a trust region. It learns from the steps that it rejects too, which suits a loss
     whose valleys are creases: the slowest edge changes from one side to the other."""
 
-    slope: np.ndarray | None = None
+    def __init__(self, direction: np.ndarray, value: float) -> None:
+        super().__init__(direction, value)
+        self.slope, self.scale, self.radius = np.zeros(0), 0.0, 2 * _FIRST
+        self.pairs: list[tuple[np.ndarray, np.ndarray]] = []  # of a step and the slope's change
 
     def tell(self, value: float, values: np.ndarray, slopes: np.ndarray) -> None:
         slope = slopes[np.isfinite(values)].mean(axis=0).ravel() if np.isfinite(value) else None
-        if self.slope is not None:
+        if self.slope.size:
             self._learn(value, slope)
         elif slope is not None and slope.any():
-            self.value, self.slope, self.radius = value, slope, 2 * _FIRST
-            self.scale, self.pairs = _FIRST / length(slope), []
+            self.value, self.slope, self.scale = value, slope, _FIRST / length(slope)
         else:
             self.finished = True
             return
@@ -51,7 +53,7 @@ class QuasiNewton(Walker):
                 self.pairs.append((step, change))
             elif better:
                 self.scale *= 2
-        if better:
+        if better and slope is not None:
             self.best, self.value, self.slope = self.trial, value, slope
         self.radius = (
             min(max(self.radius, 2 * length(step)), _LONGEST) if better else length(step) / 2

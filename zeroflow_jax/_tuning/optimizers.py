@@ -31,7 +31,8 @@ def _start(optimizer: Any, direction: Any) -> tuple[Any, Any]:
     return direction, optimizer.init(direction)
 
 
-def _step(optimizer: Any, params: Any, state: Any, value: Any, slope: Any, loss: Callable) -> tuple:
+def _step(optimizer: Any, old: tuple, value: Any, slope: Any, loss: Callable) -> tuple:
+    params, state = old
     updates, state = optax.with_extra_args_support(optimizer).update(
         slope, state, params, value=value, grad=slope, value_fn=loss
     )
@@ -39,10 +40,9 @@ def _step(optimizer: Any, params: Any, state: Any, value: Any, slope: Any, loss:
 
 
 @eqx.filter_jit
-def _update(
-    optimizer: Any, old: tuple, value: Any, slope: Any, shift: Any, family: Family, working: Array
-) -> tuple:
-    return _step(optimizer, *old, value + shift, slope, lambda x: family.mean(x, working) + shift)
+def _update(optimizer: Any, old: tuple, numbers: tuple, family: Family, working: Any) -> tuple:
+    value, slope, shift = numbers
+    return _step(optimizer, old, value + shift, slope, lambda x: family.mean(x, working) + shift)
 
 
 def check_optimizer(optimizer: Any, direction: np.ndarray) -> None:
@@ -51,7 +51,7 @@ def check_optimizer(optimizer: Any, direction: np.ndarray) -> None:
         raise ValueError(f"optimizer must be one such as optax.adam(0.05), but is {optimizer!r}.")
 
     def step(x: Array) -> tuple:
-        return _step(optimizer, *_start(optimizer, x), jnp.ones(()), x, lambda x: jnp.sum(x * x))
+        return _step(optimizer, _start(optimizer, x), jnp.ones(()), x, lambda x: jnp.sum(x * x))
 
     if _parts(jax.eval_shape(optimizer.init, direction), optax.contrib.HutchinsonState):
         raise ValueError(
@@ -74,8 +74,8 @@ class Optimizer(Walker):
         self.params, self.state = None, None
 
     def _try(self, value: float, slope: np.ndarray, shift: float, working: np.ndarray) -> tuple:
-        old, numbers = (self.params, self.state), map(np.asarray, (value, slope, shift))
-        params, state = _update(self.optimizer, old, *numbers, self.scorer.family, working)
+        old, numbers = (self.params, self.state), tuple(map(np.asarray, (value, slope, shift)))
+        params, state = _update(self.optimizer, old, numbers, self.scorer.family, working)
         for line in _parts(state, _LINE_SEARCHES):
             with_slopes = isinstance(line, optax.ScaleByZoomLinesearchState)
             self.scorer.spend(int(line.info.num_linesearch_steps), with_slopes)

@@ -54,7 +54,8 @@ def make_scorer(
     together: int = _TOGETHER,
     **options: Any,
 ) -> Scorer:
-    settings = make_settings(t1, members=True, **{"solver": None} | options)
+    options.setdefault("solver", None)
+    settings = make_settings(t1, members=True, **options)
     members, marks = members_of(flow, X0s, settings)
     layout = lay_out(
         together * len(X0s),
@@ -124,9 +125,9 @@ def tune(
             "D0 is a multiple of the identity, so nothing moves and ‖D − mean‖ = 0 leaves nothing "
             "to tune. Give it distinct entries, in a matrix of at least two rows."
         )
-    flow = eqx.tree_at(lambda flow: flow.D, flow, jnp.asarray(D0), is_leaf=lambda x: x is None)
+    aimed = eqx.tree_at(lambda flow: flow.D, flow, jnp.asarray(D0), is_leaf=lambda x: x is None)
     progress = options.pop("progress")
-    scorer = make_scorer(flow, X0s, t1, loss, schedule, _TOGETHER if searching else 1, **options)
+    scorer = make_scorer(aimed, X0s, t1, loss, schedule, _TOGETHER if searching else 1, **options)
     start = _walker(optimizer, searching, scorer, D0)
 
     with tqdm(total=steps, unit="step", disable=not progress, leave=False) as bar, one_blas_thread:

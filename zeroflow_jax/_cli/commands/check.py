@@ -43,7 +43,7 @@ def _warm(run: Callable[[], Solution]) -> tuple[Solution, float]:
     return jax.device_get(sols), len(sols) / (time.perf_counter() - start)
 
 
-def _difference(ours: np.ndarray, reference: np.ndarray) -> float:
+def _difference(ours: Any, reference: Any) -> float:
     """The largest over the members, each relative to its own size. NaN if any is."""
     ours, reference = (x.reshape(len(x), -1) for x in (ours, reference))
     sizes = np.maximum(np.linalg.norm(reference, axis=1), 1e-3)

@@ -1,0 +1,77 @@
+import os
+import stat
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import zeroflow_jax as zf
+from zeroflow_jax._files.atomic import atomic
+
+SMALL = np.array([[1.5, -2.0], [-2.0, 0.25]])
+BANNER = "%%MatrixMarket matrix coordinate real symmetric\n"
+
+
+def test_saving_keeps_links_modes_and_pipes(tmp_path):
+    private, link, pipe = (tmp_path / name for name in ("private", "link", "pipe"))
+    link.symlink_to(private)
+    for mode in (None, 0o600, 0o664):
+        if mode:
+            private.chmod(mode)
+        with atomic(link) as file:
+            file.write(b"%d" % (mode or 0))
+            assert not mode or not os.fstat(file.fileno()).st_mode & 0o077
+        assert link.is_symlink() and int(private.read_text()) == (mode or 0)
+        assert mode in (None, stat.S_IMODE(private.stat().st_mode))
+    os.mkfifo(pipe)
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    with atomic(pipe) as file:
+        file.write(b"run")
+    assert pipe.is_fifo() and os.read(reader, 9) == b"run"
+    os.close(reader)
+
+
+def test_saved_runs_come_back_whole(tmp_path):
+    X0s = np.stack([SMALL, SMALL + np.eye(2, k=1)])
+    batch = zf.solve_batch(zf.TodaFlow(), X0s, None, ts=[0.1], eigenvectors=True)
+    for sol in (batch, batch[0], zf.solve(zf.TodaFlow(), SMALL, 1.0)):
+        zf.save_solution(tmp_path / "run", sol)
+        loaded = zf.load_solution(tmp_path / "run")
+        jax.tree.map(lambda a, b: assert_array_equal(a, b, strict=True), loaded, sol)
+    with np.load(tmp_path / "run") as plain:
+        assert (plain["version"], plain["status"]) == (1, "end time reached")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError("no space")
+
+    (tmp_path / "run").write_text("old")
+    sol = zf.solve(zf.TodaFlow(), SMALL, 1.0)
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        zf.save_solution(tmp_path / "run", sol)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_saved_format_version_1(tmp_path):
+    path = tmp_path / "run.npz"
+    arrays = {"X": SMALL, "X0": SMALL, "t": 1.0, "t1": np.inf, "d_ev": 0.0, "d_off": 1.0}
+    arrays |= {"ok": True, "code": 2, "num_steps": 5, "num_rejected": 1}
+    np.savez(path, format="zeroflow_jax.Solution", version=1, **arrays)
+    sol = zf.load_solution(path)
+    assert sol.status is zf.Status.AT_REST and sol.Q is None
+    for name, value in arrays.items():
+        assert_array_equal(getattr(sol, name), value)
+    for header, cause in [
+        ({"format": "zeroflow_jax.Solution", "version": 2}, "Upgrade"),
+        ({"format": "zeroflow_jax.Solution", "version": 1}, "lacks"),
+        ({}, "not a saved run"),
+    ]:
+        np.savez(path, X=SMALL, **header)
+        with pytest.raises(ValueError, match=cause):
+            zf.load_solution(path)
+    path.write_bytes(path.read_bytes()[:50])
+    with pytest.raises(ValueError, match="damaged"):
+        zf.load_solution(path)
