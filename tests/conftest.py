@@ -9,6 +9,11 @@ from pathlib import Path
 os.environ["MPLBACKEND"] = "agg"
 # Test workers already fill the cores, and BLAS threads would only spin against each other.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# XLA's threads too. Two workers on two cores are quicker with a core each.
+if hasattr(os, "sched_setaffinity") and "PYTEST_XDIST_WORKER" in os.environ:
+    free = sorted(os.sched_getaffinity(0))
+    worker, workers = os.environ["PYTEST_XDIST_WORKER"], os.environ["PYTEST_XDIST_WORKER_COUNT"]
+    os.sched_setaffinity(0, free[int(worker[2:]) % len(free) :: int(workers)])
 
 # Compiling is most of the suite's time, and these tiny problems do not repay its optimisation.
 # XLA aborts on a flag that it does not know, so the second is set only where it is known.

@@ -10,7 +10,6 @@ import zeroflow_jax as zf
 from zeroflow_jax._files.atomic import atomic
 
 SMALL = np.array([[1.5, -2.0], [-2.0, 0.25]])
-BANNER = "%%MatrixMarket matrix coordinate real symmetric\n"
 
 
 def test_saving_keeps_links_modes_and_pipes(tmp_path):
