@@ -16,14 +16,16 @@ from climb import climb
 
 # Each family: the arguments of `graphs.connected`, and its rounds.
 FAMILIES = {
-    "4 vertices": ((4,), 1000),
-    "5 vertices": ((5,), 1000),
-    "6 vertices": ((6,), 1000),
-    "7 vertices": ((7,), 250),
-    "7 vertices, degrees from 2, up to 11 edges": ((7, 2, 11), 1000),
-    "8 vertices": ((8,), 4),
-    "8 vertices, degrees from 2, up to 11 edges": ((8, 2, 11), 100),
-    "9 vertices, degrees from 3, up to 16 edges": ((9, 3, 16), 8),
+    "4 vertices": ((4,), 500),
+    "5 vertices": ((5,), 500),
+    "5 vertices, degrees from 2, up to 7 edges": ((5, 2, 7), 4000),
+    "6 vertices": ((6,), 500),
+    "6 vertices, degrees from 2, up to 8 edges": ((6, 2, 8), 4000),
+    "7 vertices": ((7,), 80),
+    "7 vertices, degrees from 2, up to 11 edges": ((7, 2, 11), 320),
+    "8 vertices": ((8,), 2),
+    "8 vertices, degrees from 2, up to 11 edges": ((8, 2, 11), 32),
+    "9 vertices, degrees from 3, up to 16 edges": ((9, 3, 16), 3),
 }
 
 
