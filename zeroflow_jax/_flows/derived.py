@@ -38,15 +38,20 @@ class DiagonalizingFlow(MaskedFlow):
         super().__init__(None, None, "spectral")
 
     def _w(self, X: Matrix) -> Scalar:
-        return (_ROOT_WEIGHT * or_else(norm(off_diagonal(X)), 1.0)) ** 2
+        return self._terms(X)[0]
 
     def _v(self, X: Matrix) -> Matrix:
+        return self._terms(X)[1]
+
+    def _terms(self, X: Matrix) -> tuple[Scalar, Matrix]:
         k, off = np.arange(X.shape[0]), off_diagonal(X)
         # Fixed numbers with no symmetry, which the flow would otherwise conserve.
         row, column = np.maximum.outer(k, k), np.minimum.outer(k, k)
         uneven = 1 + _UNEVENNESS * np.cos((row * (row + 1) / 2 + column) ** 2)
         tilt = centred(jnp.asarray(np.diag(np.sqrt((k + 1) / len(k)))))
-        return (_TILT * norm(off) * tilt - uneven * off) / self._w(X)
+        s = norm(off)
+        w = (_ROOT_WEIGHT * or_else(s, 1.0)) ** 2
+        return w, (_TILT * s * tilt - uneven * off) / w
 
     def _pull(self, gap: Array, X: Matrix) -> Array:
         return (1 + _UNEVENNESS) * gap / self._w(X)

@@ -49,6 +49,10 @@ class MaskedFlow(BuiltInFlow):
     def _w(self, X: Matrix) -> Scalar:
         return jnp.ones(()) if self.weight is None else self.weight
 
+    def _terms(self, X: Matrix) -> tuple[Scalar, Matrix]:
+        """w and v. A series pays for every repeated operation, so a flow may share them here."""
+        return self._w(X), self._v(X)
+
     def generator(self, X: Matrix) -> Matrix:
         if self.pattern is None and visible(X) is None:
             raise ValueError(
@@ -109,7 +113,7 @@ class MaskedField(Field):
 
     def terms(self, X: Matrix) -> tuple[Scalar, Matrix]:
         """w and v."""
-        return self.flow._w(X), self.flow._v(X)
+        return self.flow._terms(X)
 
     def step(self, X: Matrix) -> Triple:
         w, v = self.terms(X)

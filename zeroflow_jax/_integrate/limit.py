@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._algebra.lapack import eigh, svd
 from .._algebra.matrices import Matrix, norm, off_diagonal
 from . import monitors
 
@@ -19,9 +20,9 @@ _CLOSE = 1e-4  # a gap, beside ‖off X0‖, that the path's derivative does not
 
 def _spectral(X: Matrix, like: Matrix) -> tuple[Array, Matrix]:
     """X's eigenvalues and its eigenvectors as rows, in the order of `like`'s diagonal."""
-    eigenvalues, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(X))
+    eigenvalues, vectors = eigh(jax.lax.stop_gradient(X))
     rank = jnp.argsort(jnp.argsort(jax.lax.stop_gradient(jnp.diagonal(like))))
-    return eigenvalues[rank], vectors.T[rank]
+    return eigenvalues[rank], vectors[rank]
 
 
 @jax.custom_jvp
@@ -80,6 +81,6 @@ def on_the_diagonal(
         # Within a repeated eigenvalue's space, and in sign, stay nearest to the run's own vectors.
         values = jnp.diagonal(jax.lax.stop_gradient(limit))
         equal = jnp.abs(values[:, None] - values[None]) <= 1e-14 * jnp.abs(values).max()
-        U, _, V = jnp.linalg.svd(jnp.where(equal, near @ vectors.T, 0.0) + 1e-8 * np.eye(len(X)))
+        U, _, V = svd(jnp.where(equal, near @ vectors.T, 0.0) + 1e-8 * np.eye(len(X)))
         Q = jnp.where(diagonal, U @ V @ vectors + (Q - near), Q)
     return _with_derivative(X0, jnp.where(diagonal, limit, X), Q, diagonal)

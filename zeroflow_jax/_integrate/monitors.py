@@ -1,14 +1,14 @@
 """The paper's two monitors."""
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._algebra.matrices import Matrix, Scalar, norm, off_diagonal, or_else
+from .._algebra.lapack import eigh
+from .._algebra.matrices import Matrix, Scalar, norm, off_diagonal, or_else, symmetric_part
 
 
 def spectrum(X: Matrix) -> Float[Array, " n"]:
-    return jnp.linalg.eigvalsh(jax.lax.stop_gradient(X))
+    return eigh(symmetric_part(jax.lax.stop_gradient(X)))[0]
 
 
 def d_ev(X: Matrix, eigenvalues: Float[Array, " n"]) -> Scalar:

@@ -3,9 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Array
 
+from .._algebra.lapack import cho_solve, cholesky
 from .._algebra.matrices import Matrix, Scalar, or_else, pack
 from .._algebra.pattern import Pattern
 from .branch import for_any_member
@@ -28,18 +28,12 @@ def _size(X: Matrix, w: Scalar) -> Scalar:
 
 @jax.jit
 def _factorise(X: Matrix, pattern: Pattern, w: Scalar, shift: Array | float) -> Array:
-    system = system_matrix(X, jnp.where(pack(pattern.mask), w, shift))
-    # The transpose is already in LAPACK's column order, which saves a copy.
-    return jax.lax.linalg.cholesky(system.T, symmetrize_input=False)
-
-
-def _substitute(factor: Array, r: Array) -> Array:
-    return jax.scipy.linalg.cho_solve((factor, True), r)
+    return cholesky(system_matrix(X, jnp.where(pack(pattern.mask), w, shift)))
 
 
 def _shifted(X: Matrix, pattern: Pattern, w: Scalar, many: bool) -> System:
     factor = _factorise(X, pattern, w, _SHIFT * _size(X, w))
-    return Normal(X, pattern, w, factor, _substitute, _PASSES)
+    return Normal(X, pattern, w, factor, cho_solve, _PASSES)
 
 
 class _Guarded(System):
@@ -77,4 +71,4 @@ def dense(X: Matrix, pattern: Pattern, w: Scalar, many: bool, careful: Route = _
         return jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(factored))
 
     ready = jax.lax.cond(for_any_member(doubtful), factored, unused) if many else None
-    return _Guarded(Normal(X, pattern, w, factor, _substitute, 1), doubtful, ready, careful)
+    return _Guarded(Normal(X, pattern, w, factor, cho_solve, 1), doubtful, ready, careful)

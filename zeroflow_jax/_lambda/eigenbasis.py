@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Array, Bool
 
+from .._algebra.lapack import cho_solve, cholesky, eigh
 from .._algebra.matrices import Matrix, Scalar, product, symmetric_part, take
 from .schur import schur_matrix
 from .system import Rest, System, Triple
@@ -32,7 +32,7 @@ class Entries(NamedTuple):
 
     def solve(self, R: Matrix) -> Matrix:
         r = jnp.where(self.identity > 0, take(R.reshape(-1), self.flat), 0.0)
-        coefficients = self.identity * jax.scipy.linalg.cho_solve((self.factor, True), r)
+        coefficients = self.identity * cho_solve(self.factor, r)
         return jnp.where(self.mask, take(coefficients, self.slots), 0.0)
 
 
@@ -61,20 +61,15 @@ def factor_entries(
     # inner product, which makes the identity 2 on the diagonal entries and 1 elsewhere.
     identity = jnp.where(heads == tails, 2.0, 1.0)
     S = jnp.where(used[:, None] & used[None], schur_matrix(Q, C, heads, tails), 0.0)
-    factor = jax.lax.linalg.cholesky((S + jnp.diag(identity * shift)).T, symmetrize_input=False)
+    factor = cholesky(S + jnp.diag(identity * shift))
     return Entries(mask, jnp.where(used, flat, 0), slots, jnp.where(used, identity, 0.0), factor)
 
 
 def eigenbasis(X: Matrix) -> Triple:
     """Q, its transpose, and the gaps λb − λa."""
-    Q, eigenvalues = jax.lax.linalg.eigh(X, symmetrize_input=False)
+    eigenvalues, QT = eigh(X)
     # Without the barrier XLA picks a slow kernel for products with the transpose.
-    return Q, jax.lax.optimization_barrier(Q.T), eigenvalues[None] - eigenvalues[:, None]
-
-
-def eigenvalues_of(X: Matrix) -> Array:
-    """Beside `eigenbasis(X)` this is free, since XLA merges the two."""
-    return jax.lax.linalg.eigh(X, symmetrize_input=False)[1]
+    return jax.lax.optimization_barrier(QT.T), QT, eigenvalues[None] - eigenvalues[:, None]
 
 
 class InEigenbasis(System):
@@ -88,6 +83,9 @@ class InEigenbasis(System):
 
     def back(self, Y: Matrix) -> Matrix:
         return product(product(self.Q, Y), self.QT)
+
+    def eigenvalues(self, X: Matrix) -> Array:
+        return self.gaps[0] - self.gaps[0].mean()
 
     def without_K(self, rest: Rest) -> Matrix:
         """The b in u = b + g y, once K is eliminated."""

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._algebra.lapack import least_squares
 from .._algebra.matrices import Matrix, Scalar, or_else, pack
 from .._algebra.pattern import Pattern
 from .normal import Normal, system_matrix
@@ -11,7 +12,7 @@ from .system import System
 
 def _least_squares(factors: tuple[Array, Array], r: Array) -> Array:
     system, scale = factors
-    return scale * jnp.linalg.lstsq(system, scale * r)[0]
+    return scale * least_squares(system, scale * r)
 
 
 def _product(factors: tuple[Array, Array], r: Array) -> Array:
@@ -27,5 +28,5 @@ def lstsq(X: Matrix, pattern: Pattern, w: Scalar, many: bool) -> System:
     # The second pass recovers the smaller block's digits. XLA computes the SVD only once.
     if not many:
         return Normal(X, pattern, w, (system, scale), _least_squares, passes=2)
-    inverse = jnp.linalg.lstsq(system, jnp.eye(len(system)))[0]
+    inverse = least_squares(system, jnp.eye(len(system)))
     return Normal(X, pattern, w, (inverse, scale), _product, passes=3)

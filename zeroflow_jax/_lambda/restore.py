@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._algebra.lapack import eigh
 from .._algebra.matrices import Matrix, centred, norm, or_else, symmetric_part
 from .._algebra.pattern import Pattern
 from .system import Route
@@ -25,9 +26,9 @@ def restore_spectrum(
 
     def newton(_: int, state: tuple[Matrix, Matrix, Array]) -> tuple[Matrix, Matrix, Array]:
         X, best, least = state
-        eigenvalues, Q = jnp.linalg.eigh(X)
+        eigenvalues, QT = eigh(X)
         miss = norm(target - eigenvalues)
-        change = symmetric_part(Q * (target - eigenvalues)[None] @ Q.T)
+        change = symmetric_part(QT.T * (target - eigenvalues)[None] @ QT)
         if within is not None:
             route, pattern = within
             w = size * jnp.maximum(miss, 1e-16 * size)

@@ -19,6 +19,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .._algebra.lapack import eigh
 from .._algebra.matrices import Matrix, Scalar, symmetric_part, tangent, tangent_adjoint
 from .._algebra.pattern import Pattern
 
@@ -46,6 +47,10 @@ class System(eqx.Module):
 
     def back(self, Y: Matrix) -> Matrix:
         return Y
+
+    def eigenvalues(self, X: Matrix) -> jax.Array:
+        """Those of the centred X at which it was factored. Some routes have them already."""
+        return eigh(X)[0]
 
     @jax.jit
     def solve_plainly(self, a: Matrix, rest: Rest) -> Triple:

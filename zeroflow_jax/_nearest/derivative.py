@@ -16,6 +16,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
+from .._algebra.lapack import eigh, svd
 from .._algebra.matrices import Matrix, Scalar, or_else, tangent
 from .problem import Entries, Problem, Spectrum
 
@@ -60,11 +61,11 @@ def _change(
 ) -> tuple[Entries, Bool[Array, ""]]:
     """The change of x, and whether x is regular enough for it to be the derivative."""
     basis, a, b, mu, n = problem.basis, problem.a, problem.b, problem.mu, len(dmu)
-    Q = jnp.linalg.eigh(basis.matrix(x))[1]
+    Q = eigh(basis.matrix(x))[1].T
     at_floor = (problem.floor > 0) & (jnp.abs(x) <= problem.floor * (1 + 1e-9))
     moving, rows = problem.free & ~at_floor, problem.tied[a, b]
     J = problem.jacobian(Q).T * rows[None]
-    U, sigma, Vt = jnp.linalg.svd(J * moving[:, None], full_matrices=False)
+    U, sigma, Vt = svd(J * moving[:, None])
     independent = sigma > _ZERO
     U, Vt = U * independent[None], Vt * independent[:, None]
     inverse = 1 / jnp.where(independent, sigma, 1.0)

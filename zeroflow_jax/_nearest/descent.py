@@ -15,9 +15,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
+from .._algebra.lapack import cho_solve, cholesky, eigh
 from .._algebra.matrices import Matrix, Scalar
 from .problem import Entries, Problem, Spectrum, transposed
 from .trust import Operator, Step, newton_step
@@ -39,10 +39,10 @@ class Point(NamedTuple):
 
 
 def _evaluate(problem: Problem, x: Entries, U: Matrix, u: Entries, rho: Scalar) -> Point:
-    Q, eigenvalues = jax.lax.linalg.eigh(problem.basis.matrix(x) + U, symmetrize_input=False)
+    eigenvalues, QT = eigh(problem.basis.matrix(x) + U)
     misfit, shortfall = eigenvalues - problem.mu, x + u - problem.allowed(x + u)
     penalty = misfit @ misfit + shortfall @ shortfall
-    return Point(x, Q, misfit, shortfall, problem.objective(x) + rho / 2 * penalty)
+    return Point(x, QT.T, misfit, shortfall, problem.objective(x) + rho / 2 * penalty)
 
 
 def _curvatures(problem: Problem, misfit: Spectrum) -> Matrix:
@@ -62,23 +62,23 @@ def _stiff_part(problem: Problem, Q: Matrix, W: Matrix, scaling: Entries) -> Flo
 
 def _cholesky(J: Array, damping: Scalar) -> Array:
     """The factor of JJᵀ + damping."""
-    return jax.lax.linalg.cholesky(J @ J.T + damping * np.eye(len(J)), symmetrize_input=False)
+    return cholesky(J @ J.T + damping * np.eye(len(J)))
 
 
 def _softener(J: Float[Array, "k m"], rho: Scalar) -> Operator:
     """The inverse of 1 + ρJᵀJ, through the smaller of two factors."""
     if len(J) > J.shape[1]:
-        L = _cholesky(J.T, 1 / rho)
-        return lambda v: cho_solve((L, True), v) / rho
-    L = _cholesky(J, 1 / rho)
-    return lambda v: v - cho_solve((L, True), J @ v) @ J
+        R = _cholesky(J.T, 1 / rho)
+        return lambda v: cho_solve(R, v) / rho
+    R = _cholesky(J, 1 / rho)
+    return lambda v: v - cho_solve(R, J @ v) @ J
 
 
 def _least_squares(J: Float[Array, "k m"], r: Float[Array, " k"], damping: Scalar) -> Entries:
     """The v that minimises ‖Jv − r‖² + damping ‖v‖², through the smaller of two factors."""
     if len(J) > J.shape[1]:
-        return cho_solve((_cholesky(J.T, damping), True), r @ J)
-    return cho_solve((_cholesky(J, damping), True), r) @ J
+        return cho_solve(_cholesky(J.T, damping), r @ J)
+    return cho_solve(_cholesky(J, damping), r) @ J
 
 
 class Plan(NamedTuple):
@@ -207,11 +207,11 @@ def polish(problem: Problem, x: Entries, steps: Array) -> tuple[Entries, Scalar,
 
     def improve(state: tuple) -> tuple:
         x, best, least, failures, count = state
-        Q, eigenvalues = jax.lax.linalg.eigh(problem.basis.matrix(x), symmetrize_input=False)
+        eigenvalues, QT = eigh(problem.basis.matrix(x))
         misfit = eigenvalues - problem.mu
         error = jnp.max(jnp.abs(misfit))
         moving = problem.free & ((jnp.abs(x) > problem.floor) | (problem.floor == 0))
-        J = _stiff_part(problem, Q, _curvatures(problem, misfit), moving)
+        J = _stiff_part(problem, QT.T, _curvatures(problem, misfit), moving)
         step = _least_squares(J, jnp.pad(misfit, (0, len(J) - n)), misfit @ misfit + 1e-14)
         best = jnp.where(error < least, x, best)
         failures += ~(error < 0.8 * least)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._algebra.lapack import eigh
 from .._algebra.matrices import Matrix, or_else
 from .problem import EPS, Entries, Problem
 
@@ -20,7 +21,7 @@ def is_global(problem: Problem, x: Entries, N: Matrix, push: Entries) -> Bool[Ar
     Y = X + N
     Y += basis.matrix(jnp.where(problem.free, problem.d - push - basis.entries(Y), 0.0))
     Y -= jnp.max(jnp.abs(push) / or_else(problem.floor, 1.0)) * X
-    gap = problem.mu @ jnp.linalg.eigvalsh(Y) - jnp.sum(Y * X)
+    gap = problem.mu @ eigh(Y)[0] - jnp.sum(Y * X)
     return jnp.abs(gap) + EPS * jnp.linalg.norm(Y) * jnp.linalg.norm(X) <= 1e-11 * len(X)
 
 

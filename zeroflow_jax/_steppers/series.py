@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._algebra.lapack import eigh
 from .._algebra.matrices import Matrix, Scalar, centred, pack, packed_size, symmetric_part, unpack
 from .._algebra.pattern import Pattern
 from .._flows.field import Field
@@ -154,19 +155,23 @@ def expand(
     order: Array,
     length: int,
     rtol: Scalar,
-) -> Coefficients:
-    """The series at (X, Q) for σ = `scale`. Rows from `order` to `length` are zero."""
+) -> tuple[Coefficients, Float[Array, " n"]]:
+    """The series at (X, Q) for σ = `scale`, and the eigenvalues of the centred X.
+
+    Rows from `order` to `length` are zero.
+    """
     tape, values = record_field(field, X)
     X, steps = centred(X), scale / np.arange(1.0, length + 1)[:, None]
     if not isinstance(field, MaskedField):
         path = _Generated(length, scale, values, tape, field.pattern)
         stacks = recur(path, path.start(X, 1), order)
-        return steps * stacks.rates, None if Q is None else _turned(scale * stacks.G, Q, order)
+        Qs = None if Q is None else _turned(scale * stacks.G, Q, order)
+        return (steps * stacks.rates, Qs), eigh(jax.lax.stop_gradient(X))[0]
 
     # Term k is about rtol^(k / order) of the whole, so it needs that many fewer digits.
     errors = jnp.clip(0.01 * rtol ** (1 - np.arange(length) / order), ROUNDING, 1e-6)
 
-    def on(route: Route, pattern: Pattern) -> Coefficients:
+    def on(route: Route, pattern: Pattern) -> tuple[Coefficients, Array]:
         fixed: Any = jax.lax.stop_gradient((X, 1 / values[tape.outputs[0]]))
         system = route(fixed[0], pattern, fixed[1], True)
         working = symmetric_part(system.into(X))
@@ -175,9 +180,8 @@ def expand(
         # Zeros that wait for the factorisation let the stacks reuse its scratch memory.
         zero = 0.0 * jnp.isnan(max(jax.tree.leaves(system), key=jnp.size).ravel()[0])
         stacks = recur(path, path.start(working, 2, zero)._replace(inverse=inverse), order)
-        if Q is None:
-            return steps * stacks.rates, None
-        Qs = _turned(2 * scale * stacks.G[: len(X)], system.into(Q), order)
-        return steps * stacks.rates, jax.vmap(system.back)(Qs)
+        Qs = None if Q is None else _turned(2 * scale * stacks.G[: len(X)], system.into(Q), order)
+        Qs = None if Qs is None else jax.vmap(system.back)(Qs)
+        return (steps * stacks.rates, Qs), system.eigenvalues(fixed[0])
 
     return on_route(field.plan, field.pattern, on)

@@ -70,7 +70,11 @@ class _Order:
 
     def _sum(self, times: Callable, A: Array, B: Array, start: int = 0) -> Array:
         """Σ times(A[j], B[k − j]) over start ≤ j ≤ k."""
-        return jax.vmap(times)(A[start:], window(B, self.k - start, self.length - start)).sum(0)
+        A, k = A[start:], self.k - start
+        if times is jnp.multiply and 1 in (A.ndim, B.ndim):
+            numbers, stack = (A, B) if A.ndim == 1 else (B, A)
+            return jnp.tensordot(window(numbers, k, len(stack)), stack, 1)
+        return jax.vmap(times)(A, window(B, k, len(A))).sum(0)
 
     def affine(self, x: _Term, factor: Any, offset: float = 0.0) -> _Term:
         return self.term(factor * x.first + offset, factor * x.now)
@@ -230,6 +234,8 @@ def _coefficients(
         _, changes = jax.jvp(function, [values[i] for i in moving], [terms[i].now for i in moving])
         return list(map(order.term, firsts, changes))
     x, y = (terms.get(i) or order.term(values[i], 0.0) for i in (inputs[0], inputs[-1]))
+    if name == "mul":
+        return [order.product(x, y)]
     if name in _BILINEAR:
         return [order.product(x, y, lambda a, b: _apply(eqn, a, b)[0])]
     if name == "div":

@@ -15,9 +15,8 @@ import jax.scipy.special
 import numpy as np
 from jaxtyping import Array
 
-from .._algebra.matrices import Scalar, centred, norm, unpack
+from .._algebra.matrices import Scalar, norm, unpack
 from .._inputs import as_count
-from .._lambda.eigenbasis import eigenvalues_of
 from .base import Accuracy, Args, State, Stepper, error_norm
 from .series import Coefficients, expand
 
@@ -117,14 +116,16 @@ class _Solver(diffrax.AbstractSolver):
         rate = unit / old.scale
         y1 = _evaluate(y0, old.coefficients, (t1 - t0) * rate)
         X = unpack(y1[0])
-        coefficients = expand(field, X, y1[1], old.reach, self.degree, self.length, accuracy.rtol)
+        coefficients, eigenvalues = expand(
+            field, X, y1[1], old.reach, self.degree, self.length, accuracy.rtol
+        )
 
         y, X, s = jax.lax.stop_gradient((y1, X, (t1 - t0) * rate))
         allowed = jax.tree.map(lambda y: accuracy.atol + accuracy.rtol * jnp.abs(y), y)
         degree, reach = self._reach(jax.lax.stop_gradient(coefficients), allowed, old.reach)
         kept = np.arange(self.length) < degree
         coefficients = jax.tree.map(lambda c: jax.vmap(jnp.where)(kept, c, 0 * kept), coefficients)
-        new = _Series(coefficients, old.reach, old.reach * reach, eigenvalues_of(centred(X)))
+        new = _Series(coefficients, old.reach, old.reach * reach, eigenvalues)
         error = self._error(*jax.lax.stop_gradient((old, new)), s, allowed, norm(X))
         verdict = _Verdict(jnp.where(degree >= 2, error, np.inf), new.reach)
         dense = {"y0": y0, "coefficients": old.coefficients, "rate": rate}

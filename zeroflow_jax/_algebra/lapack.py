@@ -1,0 +1,65 @@
+"""The factorisations that a run uses, safe under vmap. None of them can be differentiated.
+
+jaxlib 0.10 hands a stack of matrices to XLA's CPU threads, and waits for them on one of those same
+threads. When as many stacks are in hand as there are cores, the process hangs. So on a CPU a vmap
+takes the matrices one after another. An accelerator gets the whole stack.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jaxtyping import Array
+
+Function = TypeVar("Function", bound=Callable)
+
+
+def _singly(function: Function) -> Function:
+    one = jax.custom_batching.custom_vmap(function)
+
+    @one.def_vmap
+    def _(_size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        def member(mine: list) -> Any:
+            return one(*(x if own is None else own for x, own in zip(arrays, mine, strict=True)))
+
+        stacks = [x if is_ else None for x, is_ in zip(arrays, batched, strict=True)]
+        in_turn = functools.partial(jax.lax.map, member)
+        at_once = jax.vmap(function, [0 if is_ else None for is_ in batched])
+        results = jax.lax.platform_dependent(
+            cpu=lambda: in_turn(stacks), default=lambda: at_once(*arrays)
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return jax.jit(one)  # pyright: ignore[reportReturnType]
+
+
+@_singly
+def eigh(X: Array) -> tuple[Array, Array]:
+    """The eigenvalues, and the eigenvectors as rows. It reads X's upper triangle."""
+    # Transposes are in LAPACK's column order already, here and below, which saves copies.
+    Q, eigenvalues = jax.lax.linalg.eigh(X.T, symmetrize_input=False)
+    return eigenvalues, Q.T
+
+
+@_singly
+def cholesky(A: Array) -> Array:
+    """The upper triangular R with RᵀR = A, from A's upper triangle. It is NaN if there is none."""
+    return jax.lax.linalg.cholesky(A.T, symmetrize_input=False).T
+
+
+@_singly
+def cho_solve(R: Array, r: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((R.T, True), r)
+
+
+@_singly
+def svd(A: Array) -> tuple[Array, Array, Array]:
+    return tuple(jnp.linalg.svd(A, full_matrices=False))  # pyright: ignore[reportReturnType]
+
+
+@_singly
+def least_squares(A: Array, b: Array) -> Array:
+    return jnp.linalg.lstsq(A, b)[0]
