@@ -56,6 +56,11 @@ def cho_solve(R: Array, r: Array) -> Array:
 
 
 @_singly
+def invert_factor(R: Array) -> Array:
+    return jax.scipy.linalg.solve_triangular(R.T, jnp.eye(len(R)), lower=True).T
+
+
+@_singly
 def svd(A: Array) -> tuple[Array, Array, Array]:
     return tuple(jnp.linalg.svd(A, full_matrices=False))  # pyright: ignore[reportReturnType]
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._algebra.lapack import cho_solve, cholesky
+from .._algebra.lapack import cho_solve, cholesky, invert_factor
 from .._algebra.matrices import Matrix, Scalar, or_else, pack
 from .._algebra.pattern import Pattern
 from .branch import for_any_member
@@ -20,6 +20,8 @@ _SMALL_WEIGHT = 1e-4
 # system goes without, since the shift would show as drift at a tolerance of 1e-13.
 _SHIFT = 4e-15
 _PASSES = 3
+# Up to this n a series is quicker with the factor's inverse than with a substitution for each order.
+_INVERT = 14
 
 
 def _size(X: Matrix, w: Scalar) -> Scalar:
@@ -29,6 +31,10 @@ def _size(X: Matrix, w: Scalar) -> Scalar:
 @jax.jit
 def _factorise(X: Matrix, pattern: Pattern, w: Scalar, shift: Array | float) -> Array:
     return cholesky(system_matrix(X, jnp.where(pack(pattern.mask), w, shift)))
+
+
+def _multiply(inverse: Array, r: Array) -> Array:
+    return inverse @ (r @ inverse)
 
 
 def _shifted(X: Matrix, pattern: Pattern, w: Scalar, many: bool) -> System:
@@ -71,4 +77,5 @@ def dense(X: Matrix, pattern: Pattern, w: Scalar, many: bool, careful: Route = _
         return jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(factored))
 
     ready = jax.lax.cond(for_any_member(doubtful), factored, unused) if many else None
-    return _Guarded(Normal(X, pattern, w, factor, cho_solve, 1), doubtful, ready, careful)
+    how = (invert_factor(factor), _multiply) if many and len(X) <= _INVERT else (factor, cho_solve)
+    return _Guarded(Normal(X, pattern, w, *how, 1), doubtful, ready, careful)

@@ -5,6 +5,7 @@ pass can therefore be a plain loop of any length, and keeps nothing for the reve
 """
 
 import abc
+import math
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from .._algebra.matrices import Matrix, take
 
 # Up to this n one product over all orders, zeros included, is quicker on a CPU than one for each.
 _WHOLE = 16
+_TERMS = 4  # in one product, above that n
 
 
 def put(stack: Array, k: Array, row: Array, axis: int = 0) -> Array:
@@ -34,18 +36,33 @@ def window(stack: Array, k: Array, length: int) -> Array:
     return jnp.where(kept, take(stack, jnp.maximum(index, 0)), 0.0)
 
 
+@jax.custom_jvp
+def _product(A: Array, B: Array) -> Array:
+    return A @ B
+
+
+@_product.defjvp
+def _product_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Both changes stand on the left, or reverse mode would get XLA's slow kernel for AᵀY."""
+    (A, B), (dA, dB), barrier = primals, tangents, jax.lax.optimization_barrier
+    return A @ B, dA @ B + barrier(barrier(dB.T) @ A.T).T
+
+
 def cauchy(G: Float[Array, "m p n"], X: Float[Array, "q n n"], k: Array, loops: bool) -> Matrix:
     """Σ G[:, j] @ X[k − j] over j ≤ k. `loops` allows a loop, which reverse mode cannot follow."""
     rows, length, n = G.shape
 
     def whole() -> Matrix:
-        return G.reshape(rows, -1) @ window(X, k, length).reshape(-1, n)
+        return _product(G.reshape(rows, -1), window(X, k, length).reshape(-1, n))
 
     def by_term() -> Matrix:
-        def add(j: Array, total: Matrix) -> Matrix:
-            return total + get(G, j, 1) @ get(X, k - j)
+        size = math.gcd(length, _TERMS)
 
-        return jax.lax.fori_loop(np.int32(0), k + 1, add, jnp.zeros((rows, n)))
+        def add(block: Array, total: Matrix) -> Matrix:
+            some = jax.lax.dynamic_slice_in_dim(G, size * block, size, 1)
+            return total + some.reshape(rows, -1) @ window(X, k - size * block, size).reshape(-1, n)
+
+        return jax.lax.fori_loop(np.int32(0), k // size + 1, add, jnp.zeros((rows, n)))
 
     if n <= _WHOLE or not loops:
         return whole()

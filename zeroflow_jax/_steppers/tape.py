@@ -74,7 +74,9 @@ class _Order:
         if times is jnp.multiply and 1 in (A.ndim, B.ndim):
             numbers, stack = (A, B) if A.ndim == 1 else (B, A)
             return jnp.tensordot(window(numbers, k, len(stack)), stack, 1)
-        return jax.vmap(times)(A, window(B, k, len(A))).sum(0)
+        terms = jax.vmap(times)(A, window(B, k, len(A)))
+        # Written out, since XLA hands a large reduction to a library that is erratically slow at it.
+        return terms.sum(0) if terms.size < 4096 else functools.reduce(jnp.add, jnp.unstack(terms))
 
     def affine(self, x: _Term, factor: Any, offset: float = 0.0) -> _Term:
         return self.term(factor * x.first + offset, factor * x.now)
