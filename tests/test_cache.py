@@ -1,5 +1,6 @@
 """The command line's compilation cache."""
 
+import json
 import os
 
 import jax
@@ -7,7 +8,8 @@ import numpy as np
 import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-from zeroflow_jax._cli import execute
+import zeroflow_jax as zf
+from zeroflow_jax._cli import execute, traces
 from zeroflow_jax._cli.cache import compilation_cache, prune
 
 
@@ -58,6 +60,36 @@ def test_no_cache_where_it_is_off_impossible_or_open_to_others(command, tmp_path
     monkeypatch.setenv("ZEROFLOW_CACHE", str(tmp_path / "ours"))
     command(str(tmp_path / "theirs"))
     assert not (tmp_path / "ours").exists()
+
+
+def test_a_run_is_traced_again_only_if_its_program_may_differ(
+    command, tmp_path, monkeypatch, capsys
+):
+    traced, trace = [], traces._trace
+    monkeypatch.setattr(traces, "_trace", lambda *arguments: traced.append(1) or trace(*arguments))
+
+    def is_traced(X0, t1, *flags):
+        np.savetxt(tmp_path / "X0.txt", X0)
+        jax.config.update("jax_compilation_cache_dir", None)
+        traced.clear()
+        with compilation_cache():
+            arguments = ["run", str(tmp_path / "X0.txt"), "--flow=toda", f"--t1={t1}", "--json"]
+            assert execute([*arguments, *flags]) == 0
+        record = json.loads(capsys.readouterr().out)
+        np.testing.assert_allclose(record["X"], zf.algebra.toda_solution(X0, t1), atol=1e-8)
+        assert (record["Q"] is not None) == ("--eigenvectors" in flags)
+        return bool(traced)
+
+    X0 = np.array([[1.0, 2], [2, -1]])
+    assert is_traced(X0, 1.0) and not is_traced(X0 / 3, 2.0)
+    (entry,) = tmp_path.glob("*/trace-*")
+    entry.write_bytes(entry.read_bytes()[:-1] + b"?")
+    assert is_traced(X0, 1.0) and not is_traced(X0, 1.0)
+    assert is_traced(X0, 1.0, "--eigenvectors")
+    monkeypatch.setattr(traces, "_PACKAGE", tmp_path)
+    for version in "12":
+        (tmp_path / "source.py").write_text(version)
+        assert is_traced(X0, 1.0)
 
 
 def test_execute_leaves_the_cache_alone(tmp_path, monkeypatch):

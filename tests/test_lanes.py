@@ -1,5 +1,7 @@
 """The vectorized schedule: busy lanes, fixed shapes, and programs fit for an accelerator."""
 
+import re
+
 import diffrax
 import jax
 import jax.extend.core
@@ -75,6 +77,21 @@ def test_exports_for_cuda_without_host_callbacks(method, n, solver):
     for function in (total, jax.grad(total)):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(X0s).mlir_module()
         assert "cusolver" in text and "callback" not in text
+
+
+@pytest.mark.parametrize("method", ["auto", "lstsq", "nearest"])
+def test_lapack_is_never_handed_a_stack(method):
+    """Two stacks at once can hang jaxlib on two cores."""
+
+    def run(X0):
+        if method == "nearest":
+            return jax.grad(lambda D: zf.nearest(D, [0.0, 1, 2]).distance)(X0)
+        options = {"solver": zf.Taylor(), "project": True, "eigenvectors": True}
+        return zf.diagonalize(X0, flow=zf.ZeroFlow(method=method), **options)
+
+    text = jax.jit(jax.vmap(run)).lower(X0S[:2]).as_text()
+    calls = re.findall(r"@lapack_.*? : \(tensor<([\dx]*)xf64>", text)
+    assert calls and {shape.count("x") for shape in calls} == {1}
 
 
 def test_progress_is_the_callback_that_the_search_would_find():

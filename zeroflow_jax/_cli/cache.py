@@ -11,6 +11,7 @@ import platform
 import re
 import warnings
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,8 @@ import platformdirs
 _LIMIT = 256 * 2**20
 _ENTRY = re.compile(r"(.+)-[0-9a-f]{64}-cache")
 _FAULT = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
+
+in_use: ContextVar[Path | None] = ContextVar("in_use", default=None)
 
 
 def _processor() -> str:
@@ -93,7 +96,9 @@ def compilation_cache() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("always", _FAULT)
         warnings.showwarning = repair
+        token = in_use.set(folder)
         try:
             yield
         finally:
+            in_use.reset(token)
             prune(folder)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -18,6 +19,9 @@ from .settings import Settings
 from .solution import Solution
 
 Function = TypeVar("Function", bound=Callable)
+
+# Set by the command line: `recall(function, arrays, static)` is `function(arrays)`, from disk.
+recall: ContextVar[Callable | None] = ContextVar("recall", default=None)
 
 
 def lean_jit(function: Function) -> Function:
@@ -38,7 +42,12 @@ def lean_jit(function: Function) -> Function:
         leaves, structure = jax.tree.flatten(arguments)
         others = tuple(None if eqx.is_array(x) else (type(x), x) for x in leaves)
         arrays = [None if other else x for x, other in zip(leaves, others, strict=True)]
-        return run_alone(jitted, arrays, others, structure)
+        if (from_disk := recall.get()) is None:
+            return run_alone(jitted, arrays, others, structure)
+        static = (function.__name__, others, structure)
+        return run_alone(
+            from_disk, lambda arrays: jitted(arrays, others, structure), arrays, static
+        )
 
     return call  # pyright: ignore[reportReturnType]
 

@@ -20,7 +20,7 @@ _SMALL_WEIGHT = 1e-4
 # system goes without, since the shift would show as drift at a tolerance of 1e-13.
 _SHIFT = 4e-15
 _PASSES = 3
-# Up to this n a series is quicker with the factor's inverse than with a substitution for each order.
+# Up to this n a series is quicker with the factor's inverse than by substituting for each order.
 _INVERT = 14
 
 

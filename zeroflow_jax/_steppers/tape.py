@@ -75,7 +75,7 @@ class _Order:
             numbers, stack = (A, B) if A.ndim == 1 else (B, A)
             return jnp.tensordot(window(numbers, k, len(stack)), stack, 1)
         terms = jax.vmap(times)(A, window(B, k, len(A)))
-        # Written out, since XLA hands a large reduction to a library that is erratically slow at it.
+        # Written out: XLA hands a large reduction to a library that is erratically slow at it.
         return terms.sum(0) if terms.size < 4096 else functools.reduce(jnp.add, jnp.unstack(terms))
 
     def affine(self, x: _Term, factor: Any, offset: float = 0.0) -> _Term:

@@ -21,6 +21,8 @@ from .base import Accuracy, Args, State, Stepper, error_norm
 from .series import Coefficients, expand
 
 _LEAST, _MOST = 6, 20  # the orders that a tolerance can ask for
+# Above this n the last orders cost as much time as they save, and they take memory.
+_LARGE, _MOST_IF_LARGE = 64, 16
 _SAFETY = 0.9
 _GROWTH = 8.0  # of a step over the last: at rest, or by symmetry, the last coefficients vanish
 _SHRINK = 0.3
@@ -177,17 +179,21 @@ class SeriesStepper(Stepper):
     order: int | None = eqx.field(static=True)
     interpolates: ClassVar[bool] = True
 
+    @property
+    def _length(self) -> int:
+        return self.order or (_MOST if len(self.accuracy.eigenvalues) <= _LARGE else _MOST_IF_LARGE)
+
     def _degree(self) -> Array:
         """A step costs a factorisation besides its orders, so it pays to take a few more than
         Jorba and Zou's 1 − ln(rtol) / 2."""
         if self.order is not None:
             return jnp.int32(self.order)
         wanted = jnp.ceil(4 - 0.65 * jnp.log(self.accuracy.rtol))
-        return jnp.clip(wanted, _LEAST, _MOST).astype(jnp.int32)
+        return jnp.clip(wanted, _LEAST, self._length).astype(jnp.int32)
 
     @property
     def solver(self) -> diffrax.AbstractSolver:
-        return _Solver(self.accuracy, self._degree(), self.span(), self.order or _MOST)
+        return _Solver(self.accuracy, self._degree(), self.span(), self._length)
 
     def span(self) -> Scalar:
         return _span(self._degree(), self.accuracy.rtol)

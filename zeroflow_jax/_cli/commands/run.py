@@ -1,6 +1,7 @@
 """Run a flow on a matrix file: to a given time, or until it is diagonal."""
 
 import argparse
+import contextlib
 import json
 import sys
 from pathlib import Path
@@ -25,6 +26,7 @@ from ..._integrate.settings import SOLVERS
 from ..._lambda.choice import METHODS
 from ...analysis import explain
 from .. import common
+from ..traces import kept_traces
 
 # Each flow, and the flags that it takes.
 _FLOWS = {
@@ -116,9 +118,10 @@ def command(options: argparse.Namespace) -> int:
         ts = None if end is None or not 0 <= end < np.inf else np.linspace(0, end, 200)
         if ts is not None and options.t1 is None:
             ts[-1] = 1e299  # a time after the stop stands for the stop, wherever that falls
-        if flow is None or options.t1 is None:
-            return diagonalize(X0, flow=flow, ts=ts, **settings)
-        return solve(flow, X0, options.t1, ts=ts, **settings)
+        with contextlib.nullcontext() if settings["progress"] else kept_traces():
+            if flow is None or options.t1 is None:
+                return diagonalize(X0, flow=flow, ts=ts, **settings)
+            return solve(flow, X0, options.t1, ts=ts, **settings)
 
     sol = run(options.t1 if options.plot else None)
     if options.plot and options.t1 is None:
