@@ -31,7 +31,7 @@ def lanes() -> list[Ratio]:
 def uneven() -> list[Ratio]:
     """Past convergence the steps have one length, so a member's t1 sets their number."""
     X0s = np.asarray(random_problems(8, count=512))
-    ends = {"even": np.full(512, 20.0), "uneven": np.where(np.arange(512) % 64, 20.0, 2500.0)}
+    ends = {"even": np.full(512, 20.0), "uneven": np.where(np.arange(512) % 64, 20.0, 4000.0)}
     print("\n512 members at n = 8 in 64 lanes, Dopri5")
     run = functools.partial(
         zf.solve_batch, zf.ZeroFlow(), X0s, rtol=1e-8, schedule="vectorized", chunk_size=64
