@@ -1,7 +1,6 @@
 """Timing and memory. Rivals take turns, so that a busy machine slows them alike."""
 
 import os
-import statistics
 import subprocess
 import sys
 import time
@@ -22,7 +21,10 @@ def seconds(call: Callable[[], Any]) -> float:
 
 
 def race(calls: dict[str, Callable[[], Any]], rounds: int, least: float = 0.0) -> dict[str, float]:
-    """Median seconds of calls that are already compiled. A turn repeats for `least` seconds."""
+    """The best seconds of calls that are already compiled. A turn repeats for `least` seconds.
+
+    A shared machine switches between paces, and a median can fall on either.
+    """
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
@@ -30,7 +32,7 @@ def race(calls: dict[str, Callable[[], Any]], rounds: int, least: float = 0.0) -
             while sum(turn) < least:
                 turn.append(seconds(call))
             times[name] += turn
-    return {name: statistics.median(values) for name, values in times.items()}
+    return {name: min(values) for name, values in times.items()}
 
 
 class Compiled(NamedTuple):

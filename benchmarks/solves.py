@@ -4,6 +4,7 @@ import functools
 import tempfile
 import time
 import tracemalloc
+from collections.abc import Callable
 
 import diffrax
 import jax
@@ -24,6 +25,11 @@ def d_ev(X: np.ndarray, X0: np.ndarray) -> float:
 def require_agreement(X: np.ndarray, Y: np.ndarray, tolerance: float) -> None:
     if not np.abs(X - Y).max() <= tolerance:
         raise SystemExit(f"The rivals disagree by {np.abs(X - Y).max():.1e}; no timing counts.")
+
+
+def _compiling(call: Callable) -> float:
+    jax.clear_caches()
+    return seconds(call) - seconds(call)
 
 
 def example2() -> list[Ratio]:
@@ -50,8 +56,7 @@ def example2() -> list[Ratio]:
     for name, solver in direct.items():
         calls[name] = functools.partial(ours, solver)
         memory[name] = compiled(calls[name]).megabytes
-        jax.clear_caches()
-        cold[name] = seconds(calls[name]) - seconds(calls[name])
+        cold[name] = min(_compiling(calls[name]) for _ in range(3))
     calls["SciPy"], cold["SciPy"] = lambda: scipy_solve(X0, t1, tolerance), 0.0
     tracemalloc.start()
     reference, _ = calls["SciPy"]()
@@ -62,15 +67,17 @@ def example2() -> list[Ratio]:
         cold[name], memory[name] = seconds(calls[name]), np.nan
 
     results = {name: call() for name, call in calls.items()}
-    times = race(calls, 4, least=0.7)
+    # The quick ones also race apart, which allows them many more turns.
+    slow = race({name: calls.pop(name) for name in ("plain JAX", "SciPy")} | calls, 5)
+    times = slow | race(calls, 40)
     print(f"{'':20}{'compile s':>10}{'run s':>9}{'steps':>7}{'d_ev':>10}{'peak MB':>9}")
     for name, (X, steps) in results.items():
         require_agreement(X, reference, 1e-10)
         figures = f"{cold[name]:10.2f}{times[name]:9.3f}{int(steps):7}{d_ev(X, X0):10.1e}"
         print(f"{name:20}{figures}{memory[name]:9.2f}")
     return [
-        Ratio("Example 2, plain JAX / ours", times["plain JAX"] / times["solve"]),
-        Ratio("Example 2, SciPy / ours", times["SciPy"] / times["solve"]),
+        Ratio("Example 2, plain JAX / ours", slow["plain JAX"] / slow["solve"]),
+        Ratio("Example 2, SciPy / ours", slow["SciPy"] / slow["solve"]),
         Ratio("Example 2, Dopri5 / Dopri8", times["solve"] / times["solve, Dopri8"]),
         *(
             Ratio(f"Example 2, {name} / Taylor", times[key] / times["solve, Taylor"])
@@ -150,12 +157,12 @@ def batch() -> list[Ratio]:
 def sweeps() -> list[Ratio]:
     print(f"\nSweeps, n = 6, density 0.5\n{'count':>7}{'run s':>9}{'peak MB':>9}")
     runs = []
-    for count in (1, 800, 8000):
+    for count in (1, 1, 2000, 20_000):  # the first fills the command's cache
         with tempfile.TemporaryDirectory() as folder:
             flags = f"-m zeroflow_jax sweep --n 6 --density 0.5 --seed 0 --count {count} --out"
             runs.append(python(*flags.split(), folder))
         print(f"{count:7}{runs[-1][0]:9.1f}{runs[-1][1]:9.0f}")
-    (start_up, _), (short, small), (long, large) = runs
+    _, (start_up, _), (short, small), (long, large) = runs
     return [
         Ratio("sweep × 10, time after start-up", (long - start_up) / (short - start_up)),
         Ratio("sweep × 10, peak memory", large / small),

@@ -22,7 +22,8 @@ def startup() -> list[Ratio]:
 
         def python(*arguments: str, cache: str = folder) -> None:
             environment = os.environ | {"ZEROFLOW_CACHE": cache}
-            environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+            for name in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
+                environment.pop(name, None)  # as installed, and as JAX is: with bytecode
             command = [sys.executable, "-c", *arguments]
             subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
 
@@ -33,7 +34,7 @@ def startup() -> list[Ratio]:
             "zeroflow run, again": lambda: python(*run),
             "zeroflow run, no cache": lambda: python(*run, cache="off"),
         }
-        times = race(calls, rounds=3)
+        times = race(calls, rounds=9)
     print("\nA fresh process, on Example 1")
     for name, seconds in times.items():
         print(f"{name:26}{seconds:6.2f} s")

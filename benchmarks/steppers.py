@@ -36,7 +36,7 @@ def precision() -> list[Ratio]:
     }
     reference = all_compiled(X0, t1, 1e-15)
     errors = {key: float(np.abs(call() - reference).max()) for key, call in calls.items()}
-    times = race(calls, 5)
+    times = race(calls, 15)
     names = list(methods | RIVALS)
     print("\nExample 2 to t = 10: ms, and the largest error")
     print(f"{'tolerance':>9}" + "".join(f"{name:>20}" for name in names))
@@ -130,7 +130,7 @@ def slopes() -> list[Ratio]:
         name: compiled(jax.value_and_grad(functools.partial(d_off, solver)), D)
         for name, solver in PAIR.items()
     }
-    times = race({name: program.call for name, program in programs.items()}, 5, least=0.2)
+    times = race({name: program.call for name, program in programs.items()}, 60)
     ours, theirs = (programs[name].call()[1] for name in ("Taylor", "Dopri5"))
     gap = np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
     print(f"\nValue and gradient in D, Example 2 to t = 10; the gradients differ by {gap:.1e}")

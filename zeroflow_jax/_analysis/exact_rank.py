@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse
+import scipy  # loads its parts on first use, which starts the command sooner
 
 
 def _primes(terms: int) -> Iterator[int]:

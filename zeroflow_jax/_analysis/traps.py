@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-import scipy.sparse.csgraph
+import scipy  # loads its parts on first use, which starts the command sooner
 
 from .._algebra.matrices import packed_size
 from .._algebra.pattern import Pattern

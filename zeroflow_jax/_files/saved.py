@@ -6,8 +6,7 @@ import zlib
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy  # loads its parts on first use, which starts the command sooner
 
 from .._inputs import require_float64
 from .._integrate.solution import Solution
