@@ -39,7 +39,7 @@ class Taylor(eqx.Module):
     division and the smooth elementary functions.
 
     Args:
-        order: the degree of the series, from 3 to 40. None follows `rtol`, up to 20.
+        order: the degree of the series, from 3 to 40. None follows `rtol`.
 
     Example:
         >>> zf.solve(zf.ZeroFlow(), zf.examples.example2(), 10.0, solver=Taylor()).d_off.round(9)
