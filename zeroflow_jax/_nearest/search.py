@@ -80,7 +80,8 @@ def _plan(n: int, number: Array, best: Attempt, budget: Budget) -> Plan:
 
     A large problem has many minima, and gains more from a slow first descent than from others.
     """
-    rho, growth = jnp.where(number == 0, np.array([1, 1.5 if n > 40 else 2]), np.array([8.0, 2]))
+    rho = jnp.asarray([1.0, 3.0, 8.0])[jnp.minimum(number, 2)]
+    growth = jnp.where(number == 0, np.float64(1.5 if n > 20 else 2), 2.0)
     return Plan(rho, growth, best.score - _MARGIN, budget.rtol, budget.max_steps)
 
 
