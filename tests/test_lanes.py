@@ -79,13 +79,15 @@ def test_exports_for_cuda_without_host_callbacks(method, n, solver):
         assert "cusolver" in text and "callback" not in text
 
 
-@pytest.mark.parametrize("method", ["auto", "lstsq", "nearest"])
+@pytest.mark.parametrize("method", ["auto", "lstsq", "nearest", "parallel sum"])
 def test_lapack_is_never_handed_a_stack(method):
     """Two stacks at once can hang jaxlib on two cores."""
 
     def run(X0):
         if method == "nearest":
             return jax.grad(lambda D: zf.nearest(D, [0.0, 1, 2]).distance)(X0)
+        if method == "parallel sum":
+            return zf.parallel_sum(X0 @ X0, X0**2)
         options = {"solver": zf.Taylor(), "project": True, "eigenvectors": True}
         return zf.diagonalize(X0, flow=zf.ZeroFlow(method=method), **options)
 

@@ -17,7 +17,7 @@ from jaxtyping import Array
 Function = TypeVar("Function", bound=Callable)
 
 
-def _singly(function: Function) -> Function:
+def singly(function: Function) -> Function:
     one = jax.custom_batching.custom_vmap(function)
 
     @one.def_vmap
@@ -36,7 +36,7 @@ def _singly(function: Function) -> Function:
     return jax.jit(one)  # pyright: ignore[reportReturnType]
 
 
-@_singly
+@singly
 def eigh(X: Array) -> tuple[Array, Array]:
     """The eigenvalues, and the eigenvectors as rows. It reads X's upper triangle."""
     # Transposes are in LAPACK's column order already, here and below, which saves copies.
@@ -44,27 +44,27 @@ def eigh(X: Array) -> tuple[Array, Array]:
     return eigenvalues, Q.T
 
 
-@_singly
+@singly
 def cholesky(A: Array) -> Array:
     """The upper triangular R with RᵀR = A, from A's upper triangle. It is NaN if there is none."""
     return jax.lax.linalg.cholesky(A.T, symmetrize_input=False).T
 
 
-@_singly
+@singly
 def cho_solve(R: Array, r: Array) -> Array:
     return jax.scipy.linalg.cho_solve((R.T, True), r)
 
 
-@_singly
+@singly
 def invert_factor(R: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(R.T, jnp.eye(len(R)), lower=True).T
 
 
-@_singly
+@singly
 def svd(A: Array) -> tuple[Array, Array, Array]:
     return tuple(jnp.linalg.svd(A, full_matrices=False))  # pyright: ignore[reportReturnType]
 
 
-@_singly
+@singly
 def least_squares(A: Array, b: Array) -> Array:
     return jnp.linalg.lstsq(A, b)[0]

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._inputs import as_array, as_symmetric, check_finite, is_sound, to_float64, visible
 from .._memory import ALGEBRA_BYTES
+from .lapack import singly
 from .matrices import Matrix, symmetric_part
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -41,6 +42,7 @@ def _split(A: Matrix) -> tuple[Matrix, Matrix, Array]:
 
 
 @jax.custom_jvp
+@singly
 def _parallel_sum(A: Matrix, B: Matrix) -> Matrix:
     """Form A (A + B)⁺ B without forming A + B, in which the smaller term may drown.
 
