@@ -10,7 +10,7 @@ from solves import random_problems, require_agreement
 
 import zeroflow_jax as zf
 from zeroflow_jax._batch.budget import footprint
-from zeroflow_jax._verbs.solve_batch import make_settings, members_of, solve_counting
+from zeroflow_jax._solve.solve_batch import make_settings, members_of, solve_counting
 
 
 def lanes() -> list[Ratio]:

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import zeroflow_jax as zf
 from zeroflow_jax._tuning.sphere import on_sphere, unit
-from zeroflow_jax._verbs.tune import make_scorer
+from zeroflow_jax._tuning.tune import make_scorer
 
 _SEED = 2005  # the defaults were chosen on others
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import zeroflow_jax as zf
 from zeroflow_jax._batch.budget import footprint
 from zeroflow_jax._cli.commands import check
-from zeroflow_jax._verbs.solve_batch import make_settings, members_of, solve_counting
+from zeroflow_jax._solve.solve_batch import make_settings, members_of, solve_counting
 
 X0S = np.stack([ref.sparse(3, seed, 1.5) for seed in range(130)])
 BRACKET = zf.DoubleBracketFlow()

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
 
-DATA = Path(__file__).parent / "data" / "released"
+DATA = Path(__file__).parent / "data" / "released" / "afed473"
 RELEASED = json.loads((DATA / "interface.json").read_text())
 # Defaults that were changed on purpose.
 NEW_DEFAULTS = {"diagonalize solver", "run --solver", "nearest orderings"}

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
 from zeroflow_jax._flows.base import bind
-from zeroflow_jax._steppers.tape import NoSeries, record
+from zeroflow_jax._series.tape import NoSeries, record
 
 X1, X2, TAYLOR = zf.examples.example1(), zf.examples.example2(), zf.Taylor()
 

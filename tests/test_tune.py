@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import zeroflow_jax as zf
 from zeroflow_jax._tuning.descent import QuasiNewton
 from zeroflow_jax._tuning.starts import Forecast, propose
-from zeroflow_jax._verbs.tune import make_scorer
+from zeroflow_jax._tuning.tune import make_scorer
 
 X2, T3 = zf.examples.example2(), zf.examples.tridiagonal(3) + np.diag([0, 0.5, 0.2])
 

@@ -8,22 +8,22 @@ jax.config.update("jax_enable_x64", True)
 from . import algebra, analysis, examples, plot, random
 from ._algebra.parallel import parallel_sum, quasi_projection
 from ._algebra.pattern import Pattern
+from ._diagonalize import diagonalize
 from ._files.load import load_matrix
 from ._files.saved import load_solution, save_solution
 from ._flows.base import Flow
 from ._flows.brackets import DoubleBracketFlow, TodaFlow, WegnerFlow
 from ._flows.derived import ProjectedGradientFlow
 from ._flows.zero import QuasiProjectedFlow, ZeroFlow, ZeroWegnerFlow
-from ._integrate.solution import Solution, SolveError
-from ._integrate.status import Status
+from ._nearest.nearest import nearest
+from ._results.solution import Solution, SolveError
+from ._results.status import Status
+from ._solve.solve import solve
+from ._solve.solve_batch import solve_batch
 from ._steppers.taylor import Taylor
+from ._sweeps.sweep import Sweep, load_sweep, sweep
 from ._tuning.result import Tuning
-from ._verbs.diagonalize import diagonalize
-from ._verbs.nearest import nearest
-from ._verbs.solve import solve
-from ._verbs.solve_batch import solve_batch
-from ._verbs.sweep import Sweep, load_sweep, sweep
-from ._verbs.tune import tune
+from ._tuning.tune import tune
 
 __version__ = "0.1.0"
 

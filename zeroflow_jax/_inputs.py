@@ -1,7 +1,7 @@
 """Convert what users pass in, and refuse what is wrong while it can still be seen.
 
 Values that can be seen are checked with NumPy, so a refusal compiles nothing. Traced values
-cannot be refused: `is_sound` makes the same tests inside the computation.
+cannot be refused: `is_valid_matrix` makes the same tests inside the computation.
 
 The `as_` functions for matrices and numbers return JAX arrays. Their `host_` forms leave concrete
 input in NumPy, which a jitted function takes several times faster than `jnp.asarray` does.
@@ -42,7 +42,7 @@ def is_traced(x: Any) -> bool:
     return isinstance(x, jax.core.Tracer)
 
 
-def visible(x: Any) -> np.ndarray | None:
+def concrete(x: Any) -> np.ndarray | None:
     """The value of x, or None under jit or vmap. Plain `jax.grad` hides nothing."""
     if is_traced(x):
         x = x.to_concrete_value()
@@ -99,7 +99,7 @@ def as_array(x: Any, name: str) -> Any:
 
 
 def to_device(x: np.ndarray) -> Array:
-    """A constant stays visible, even inside someone else's jit."""
+    """A constant stays concrete, even inside someone else's jit."""
     with jax.ensure_compile_time_eval():
         return jnp.asarray(x)
 
@@ -168,7 +168,7 @@ def check_symmetric(x: np.ndarray, name: str) -> None:
         )
 
 
-def is_sound(X: Float[Array, "n n"]) -> Bool[Array, ""]:
+def is_valid_matrix(X: Float[Array, "n n"]) -> Bool[Array, ""]:
     """The tests of `check_symmetric`, for a traced matrix."""
     X = jax.lax.stop_gradient(X)
     largest = jnp.max(jnp.abs(X))
@@ -193,7 +193,7 @@ def host_symmetric(x: Any, name: str, entry_bytes: float = RUN_BYTES) -> Any:
     check_square(x.shape, name)
     require_memory(entry_bytes * x.shape[0] ** 2, f"{name}, of shape {x.shape},")
     x = as_array(x, name)
-    if (value := visible(x)) is not None:
+    if (value := concrete(x)) is not None:
         check_symmetric(value, name)
     return host_float64(x) if _asymmetry_allowed(x.dtype) <= _ASYMMETRY else widen(x)
 
@@ -221,7 +221,7 @@ def host_scalar(x: Any, name: str, *, positive: bool = False, members: bool = Fa
     x = as_array(x, name)
     if x.ndim > int(members):
         raise ValueError(f"{name} must be a single number, but has shape {x.shape}.")
-    if (value := visible(x)) is not None:
+    if (value := concrete(x)) is not None:
         value = value.astype(np.float64)
         check_finite(value, name)
         if (value <= 0 if positive else value < 0).any():

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._integrate.solution import Solution
+from ._results.solution import Solution
 from ._sweeps.rows import Sweep
 from ._tuning.result import Tuning
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ._algebra.matrices import packed_size, unpack
 from ._algebra.pattern import Pattern
-from ._inputs import as_count, as_scalar, require_float64, visible
+from ._inputs import as_count, as_scalar, concrete, require_float64
 from ._memory import require_memory
 
 __all__ = ["banded", "matrix", "pattern", "tree"]
@@ -67,7 +67,7 @@ def pattern(
     """
     _check(key, n, count)
     density = as_scalar(density, "density")
-    if (value := visible(density)) is not None and value > 1:
+    if (value := concrete(density)) is not None and value > 1:
         raise ValueError(f"density is a probability, so at most 1, but is {value:g}.")
     return _draw(lambda key: _random_mask(key, n, density, connected), key, count)
 

@@ -1,6 +1,6 @@
 """Record what a release offers and writes, for tests/test_released.py.
 
-released/ is the output of `python record.py released` with commit afed473 on the path.
+released/COMMIT is the output of `python record.py released/COMMIT` with that commit on the path.
 """
 
 import argparse
@@ -105,6 +105,28 @@ def batch_run():
     return zf.solve_batch(zf.ZeroFlow(), X0s, rtol=1e-8, max_steps=SWEEP["max_steps"])
 
 
+def nearest_run():
+    return zf.nearest(start(), [1.0, 2.0, 4.0, 5.0], min_edge=0.1)
+
+
+def own_problem(key):
+    return zf.ZeroFlow(weight=2.0), zf.random.matrix(key, zf.random.banded(4, 1))
+
+
+OWN_SWEEP = {"problem": own_problem, "count": 12, "seed": 3, "t1": 2.0}
+
+
+def write_half(folder, rows, settings):
+    """All the rows of a longer sweep, and what a kill after two of four chunks would leave."""
+    with tempfile.TemporaryDirectory() as scratch:
+        zf.sweep(scratch, **settings | {"count": 16})
+        shutil.copy(Path(scratch, "rows.csv"), rows)
+    zf.sweep(folder, **settings, chunk_size=3)
+    late = [path for path in folder.glob("kept/*") if int(path.stem) >= 6]
+    for path in [folder / "rows.csv", *sorted(folder.glob("chunks/*"))[2:], *late]:
+        path.unlink()
+
+
 def write(folder):
     folder.mkdir()
     parts = (
@@ -116,15 +138,10 @@ def write(folder):
     (folder / "interface.json").write_text("{\n" + ",\n".join(parts) + "\n}\n")
     zf.save_solution(folder / "single.npz", single_run())
     zf.save_solution(folder / "batch.npz", batch_run())
-    with tempfile.TemporaryDirectory() as scratch:
-        zf.sweep(scratch, **SWEEP | {"count": 16})
-        shutil.copy(Path(scratch, "rows.csv"), folder / "rows.csv")
-    # Leave what a kill after the second of four chunks would have left.
-    half = folder / "half_sweep"
-    zf.sweep(half, **SWEEP, chunk_size=3)
-    late = [path for path in half.glob("kept/*") if int(path.stem) >= 6]
-    for path in [half / "rows.csv", *sorted(half.glob("chunks/*"))[2:], *late]:
-        path.unlink()
+    write_half(folder / "half_sweep", folder / "rows.csv", SWEEP)
+    if "problem" in inspect.signature(zf.sweep).parameters:  # afed473 had neither
+        zf.save_solution(folder / "nearest.npz", nearest_run())
+        write_half(folder / "own_sweep", folder / "own_rows.csv", OWN_SWEEP)
 
 
 if __name__ == "__main__":

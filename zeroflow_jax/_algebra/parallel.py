@@ -8,7 +8,7 @@ import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import as_array, as_symmetric, check_finite, is_sound, to_float64, visible
+from .._inputs import as_array, as_symmetric, check_finite, concrete, is_valid_matrix, to_float64
 from .._memory import ALGEBRA_BYTES
 from .lapack import singly
 from .matrices import Matrix, symmetric_part
@@ -22,7 +22,7 @@ _ANGLE = 1e-7
 
 def _as_semidefinite(A: Any, name: str) -> Matrix:
     A = as_symmetric(A, name, ALGEBRA_BYTES)
-    if (value := visible(A)) is not None:
+    if (value := concrete(A)) is not None:
         eigenvalues = np.linalg.eigvalsh(value)
         if eigenvalues[0] < -_INDEFINITE * np.abs(eigenvalues).max():
             raise ValueError(
@@ -71,7 +71,7 @@ def _parallel_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
 @jax.jit
 def _checked_sum(A: Matrix, B: Matrix) -> Matrix:
     total = _parallel_sum(symmetric_part(A), symmetric_part(B))
-    return jnp.where(is_sound(A) & is_sound(B), total, np.nan)
+    return jnp.where(is_valid_matrix(A) & is_valid_matrix(B), total, np.nan)
 
 
 def parallel_sum(A: Any, B: Any) -> Matrix:
@@ -100,7 +100,7 @@ def _as_maps(L: Any, M: Any) -> list[Float[Array, "n _"]]:
         given = as_array(given, name)
         if given.ndim != 2 or given.size == 0:
             raise ValueError(f"{name} must be a non-empty matrix, but has shape {given.shape}.")
-        if (value := visible(given)) is not None:
+        if (value := concrete(given)) is not None:
             check_finite(value, name)
         maps.append(to_float64(given))
     if len(maps[0]) != len(maps[-1]):

@@ -1,7 +1,7 @@
 """The pattern of interest: the entries that may be nonzero."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._foreign import adjacency, is_graph, note_labels, rows_of_labels
-from .._inputs import as_array, as_count, check_finite, check_square, place, to_device, visible
+from .._inputs import as_array, as_count, check_finite, check_square, concrete, place, to_device
+from .._types import MatrixLike
 from .matrices import packed_size
 
 # Up to this n every pattern has full capacity, so all of them share one compiled program.
@@ -86,7 +87,7 @@ class Pattern(eqx.Module):
         mask = _as_mask(mask, "pattern")
         n = mask.shape[-1]
         diagonal, capacity = np.eye(n, dtype=bool), _as_capacity(capacity, n)
-        if (value := visible(mask)) is None:
+        if (value := concrete(mask)) is None:
             self.mask = mask.astype(bool) | np.broadcast_to(diagonal, mask.shape)
             self.capacity = capacity or packed_size(n)
             return
@@ -108,7 +109,7 @@ class Pattern(eqx.Module):
         """The nonzeros of X, and the diagonal."""
         X = as_array(X, "X")
         check_square(X.shape[1:] if X.ndim == 3 else X.shape, "X")
-        if (value := visible(X)) is None:
+        if (value := concrete(X)) is None:
             return cls(X.astype(bool) | X.astype(bool).mT, capacity=capacity)
         n, nonzero = X.shape[-1], value != 0
         mask = nonzero | nonzero.mT | np.eye(n, dtype=bool)
@@ -123,6 +124,10 @@ class Pattern(eqx.Module):
         return jnp.where(self.mask, Y, 0.0)
 
 
+# A `Pattern`, or anything whose nonzeros or edges make one.
+PatternLike: TypeAlias = Pattern | MatrixLike
+
+
 def with_capacity(pattern: Pattern, capacity: int) -> Pattern:
     """The same mask with other room, unchecked: see `fits`."""
     return pattern if capacity == pattern.capacity else Pattern(_Unchecked(pattern.mask, capacity))
@@ -135,7 +140,7 @@ def fits(pattern: Pattern) -> Bool[Array, ""]:
 def check_node_order(pattern: Pattern, X: Any, name: str) -> None:
     """Refuse a matrix, or a stack, that fits a graph by its labels but not in its nodes' order."""
     rows = rows_of_labels(pattern.mask)
-    if rows is None or X.shape[-2:] != pattern.mask.shape or (value := visible(X)) is None:
+    if rows is None or X.shape[-2:] != pattern.mask.shape or (value := concrete(X)) is None:
         return
     mask, nonzero = np.asarray(pattern.mask), value != 0
     if (nonzero > mask).any() and not (nonzero > mask[np.ix_(rows, rows)]).any():
@@ -155,7 +160,7 @@ def check_holds(pattern: Pattern, X: Array, name: str) -> None:
             f"pattern has shape {pattern.mask.shape} but {name} has shape {X.shape}; they must "
             "match."
         )
-    mask, value = visible(pattern.mask), visible(X)
+    mask, value = concrete(pattern.mask), concrete(X)
     if mask is None or value is None:
         return
     if ((value != 0) > mask).any():

@@ -13,9 +13,9 @@ from .._inputs import (
     as_scalar,
     as_symmetric,
     check_finite,
-    is_sound,
+    concrete,
+    is_valid_matrix,
     to_float64,
-    visible,
 )
 from .._memory import ALGEBRA_BYTES
 from .matrices import Matrix, Scalar, centred, symmetric_part
@@ -30,7 +30,7 @@ def _toda(X0: Matrix, t: Scalar) -> Matrix:
     # The group law Q(s + t) = Q(s) Q(t; X(s)) is then orthogonal iteration with exp(h X0).
     eigenvalues = jnp.linalg.eigvalsh(jax.lax.stop_gradient(X0))
     pieces = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(t) * jnp.ptp(eigenvalues) / 2), 1.0)
-    valid = is_sound(X0) & (t >= 0) & (pieces <= _MAX_PIECES)
+    valid = is_valid_matrix(X0) & (t >= 0) & (pieces <= _MAX_PIECES)
     growth = jax.scipy.linalg.expm(t / pieces * centred(X0))
 
     def advance(_: int, Q: Matrix) -> Matrix:
@@ -47,7 +47,7 @@ def toda_solution(X0: Any, t: Any) -> Matrix:
     It costs one QR factorisation for every 2 units of t times the width of the spectrum.
     """
     X0, t = as_symmetric(X0, "X0", ALGEBRA_BYTES), as_scalar(t, "t")
-    X, time = visible(X0), visible(t)
+    X, time = concrete(X0), concrete(t)
     if X is not None and time is not None and time * np.ptp(np.linalg.eigvalsh(X)) > _MAX_PIECES:
         raise ValueError(
             f"t times the width of X0's spectrum exceeds {_MAX_PIECES:.0e}. Shorten t or rescale."
@@ -74,10 +74,10 @@ def upper_action(U: Any, X: Any) -> Matrix:
     X, U = as_symmetric(X, "X", ALGEBRA_BYTES), to_float64(as_array(U, "U"))
     if U.shape != X.shape:
         raise ValueError(f"U has shape {U.shape} but X has shape {X.shape}; they must match.")
-    if (value := visible(U)) is not None:
+    if (value := concrete(U)) is not None:
         check_finite(value, "U")
         if np.tril(value, -1).any() or not np.diagonal(value).all():
             raise ValueError("U must be upper triangular, with no zero on its diagonal.")
     conjugate = jax.scipy.linalg.solve_triangular(U.T, (U @ X).T, lower=True).T
-    valid = is_sound(X) & jnp.all(jnp.tril(U, -1) == 0)
+    valid = is_valid_matrix(X) & jnp.all(jnp.tril(U, -1) == 0)
     return jnp.where(valid, jnp.tril(conjugate) + jnp.tril(conjugate, -1).T, np.nan)

@@ -8,8 +8,8 @@ from .._algebra.pattern import Pattern
 from .._flows.base import Flow, bind
 from .._flows.derived import DiagonalizingFlow
 from .._flows.masked import MaskedFlow
-from .._integrate.solution import Solution
-from .._integrate.status import Status
+from .._results.solution import Solution
+from .._results.status import Status
 from .equilibria import decay_rates, stability, strong_spectral_property, tangent_basis
 from .traps import TRIAL_STEPS, crowding, freeing_entries, trial
 

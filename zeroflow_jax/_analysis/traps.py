@@ -11,9 +11,9 @@ from .._algebra.matrices import packed_size
 from .._algebra.pattern import Pattern
 from .._flows.base import Flow
 from .._flows.derived import DiagonalizingFlow
-from .._integrate.solution import Solution
-from .._integrate.status import Status
-from .._verbs.solve import solve
+from .._results.solution import Solution
+from .._results.status import Status
+from .._solve.solve import solve
 
 TRIAL_STEPS = 500
 _SHARED = 24  # up to this n, one program with room for any pattern is cheaper than several

@@ -14,7 +14,7 @@ from .._inputs import widen
 from .._integrate.loop import begin, checkpoints
 from .._integrate.problem import Problem, prepare
 from .._integrate.settings import Settings
-from .._lambda.schur import tile_bytes
+from .._projection.schur import tile_bytes
 from .._steppers.series import record_field
 
 

@@ -29,7 +29,7 @@ from .._integrate.ending import conclude
 from .._integrate.loop import Run, advance, begin, goes_on
 from .._integrate.problem import Problem, prepare
 from .._integrate.settings import Settings
-from .._integrate.solution import Solution
+from .._results.solution import Solution
 from .blocks import in_blocks, length, pick
 
 _TURN = 4  # steps in a round. A member that ends leaves its lane idle for half of one.

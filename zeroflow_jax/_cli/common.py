@@ -15,8 +15,8 @@ from .._files.load import load
 from .._files.request import Request
 from .._files.saved import save_matrix_market, save_solution
 from .._inputs import check_symmetric
-from .._integrate.solution import Solution
 from .._memory import RUN_BYTES, memory_size
+from .._results.solution import Solution
 
 
 def shows_progress() -> bool:

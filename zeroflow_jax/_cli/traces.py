@@ -21,7 +21,7 @@ import jax
 from .._files.atomic import atomic
 from .._inputs import is_traced
 from .._integrate.core import recall
-from .._integrate.solution import Solution
+from .._results.solution import Solution
 from .cache import in_use
 
 _PACKAGE = Path(__file__).parent.parent

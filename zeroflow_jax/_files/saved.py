@@ -9,9 +9,9 @@ import numpy as np
 import scipy  # loads its parts on first use, which starts the command sooner
 
 from .._inputs import require_float64
-from .._integrate.solution import Solution
-from .._integrate.status import Status
-from .._nearest.result import NearestSolution
+from .._results.nearest import NearestSolution
+from .._results.solution import Solution
+from .._results.status import Status
 from .atomic import PathLike, atomic
 
 FORMAT = "zeroflow_jax.Solution"

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._algebra.pattern import check_holds, check_node_order
-from .._inputs import visible
+from .._inputs import concrete
 from .._memory import require_memory
 from . import probes
 from .field import Field
@@ -70,7 +70,7 @@ def bind_many(flow: "Flow", X: Any, name: str, stacked: bool) -> tuple[Field, Fi
         (check_holds if X.ndim == pattern.mask.ndim == 2 else check_node_order)(pattern, X, name)
     if not names and (pattern is None or pattern.mask.ndim == 2):
         # A stack may be split over devices, and a traced one shows only its shape anyway.
-        starts = np.zeros((n, n)) if (seen := visible(X)) is None else seen
+        starts = np.zeros((n, n)) if (seen := concrete(X)) is None else seen
         field.check(starts.reshape(-1, n, n)[0].astype(np.float64))
     marks = probes.in_fields(field.flow, names), jax.tree.map(lambda m: m.ndim == 3, pattern)
     marked = jax.tree.unflatten(jax.tree.structure(field), jax.tree.leaves(marks))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._algebra.matrices import Matrix, Scalar, off_diagonal
-from .._inputs import is_sound
+from .._inputs import is_valid_matrix
 from .base import Flow
 from .field import Field
 from .target import as_target, check_size, is_per_member, spread, target_matrix
@@ -68,7 +68,9 @@ class Towards(BuiltInFlow):
 
     def is_valid(self) -> Array | bool:
         D = self.D
-        return super().is_valid() & (D is None or is_sound(D if D.ndim == 2 else jnp.diag(D)))
+        return super().is_valid() & (
+            D is None or is_valid_matrix(D if D.ndim == 2 else jnp.diag(D))
+        )
 
     def batched_fields(self, n: int) -> tuple[str, ...]:
         check_size(self.D, n)

@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._algebra.matrices import Matrix, Scalar, centred, norm, or_else, symmetric_part, tangent
 from .._algebra.pattern import Pattern, holds
-from .._inputs import is_sound, visible
-from .._lambda.restore import restore_spectrum
-from .._lambda.spectral import spectral
-from .._lambda.system import Route
+from .._inputs import concrete, is_valid_matrix
 from .._memory import RUN_BYTES
+from .._projection.restore import restore_spectrum
+from .._projection.spectral import spectral
+from .._projection.system import Route
 from . import probes
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ class Field(eqx.Module):
 
     def screen(self, X: Matrix, valid: Any = True) -> tuple[Bool[Array, ""], "Field", Matrix]:
         """Is traced input valid? If not, harmless stand-ins keep NaN out of shared gradients."""
-        valid &= is_sound(X) & self.flow.is_valid() & self.accepts(X)
+        valid &= is_valid_matrix(X) & self.flow.is_valid() & self.accepts(X)
         if self.pattern is not None:
             valid &= holds(self.pattern, X)
         field = jax.tree.map(
@@ -120,7 +120,7 @@ class OwnField(Field):
 
     def check(self, X: Any) -> None:
         name = type(self.flow).__name__
-        valid, symmetric, outside = map(visible, _examine(self, X))
+        valid, symmetric, outside = map(concrete, _examine(self, X))
         if valid is None or symmetric is None or outside is None:
             return
         if not valid:

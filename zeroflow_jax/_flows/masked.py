@@ -11,10 +11,10 @@ from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, Scalar
 from .._algebra.pattern import Pattern, with_capacity
-from .._inputs import as_array, as_scalar, to_float64, visible
-from .._lambda import choice
-from .._lambda.step import step
-from .._lambda.system import Route, Triple
+from .._inputs import as_array, as_scalar, concrete, to_float64
+from .._projection import choice
+from .._projection.step import step
+from .._projection.system import Route, Triple
 from .built_in import BuiltInFlow
 from .field import Field
 from .target import spread
@@ -54,7 +54,7 @@ class MaskedFlow(BuiltInFlow):
         return self._w(X), self._v(X)
 
     def generator(self, X: Matrix) -> Matrix:
-        if self.pattern is None and visible(X) is None:
+        if self.pattern is None and concrete(X) is None:
             raise ValueError(
                 f"Give this {type(self).__name__} a pattern= to use its generator on traced "
                 "matrices: along a path, rounding would fill in the zeros that X shows."
@@ -80,7 +80,7 @@ class MaskedFlow(BuiltInFlow):
 
     def _ratio(self, X: Any) -> float | None:
         """The largest ‖X − mean‖² / w among the starts, if it can be seen."""
-        X, w = visible(X), visible(1.0 if self.weight is None else self.weight)
+        X, w = concrete(X), concrete(1.0 if self.weight is None else self.weight)
         if X is None or w is None:
             return None
         n = X.shape[-1]

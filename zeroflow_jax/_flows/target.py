@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, Scalar, off_diagonal, symmetric_part
-from .._inputs import as_array, as_symmetric, check_finite, to_float64, visible, widen
+from .._inputs import as_array, as_symmetric, check_finite, concrete, to_float64, widen
 
 
 def as_target(D: Any) -> Array | None:
@@ -27,7 +27,7 @@ def as_target(D: Any) -> Array | None:
                 f"{error} A square D is always one matrix; to give each of n members its own "
                 "diagonal, pass shape (n, n, n)."
             ) from None
-    if D.ndim == 1 and (value := visible(D)) is not None:
+    if D.ndim == 1 and (value := concrete(D)) is not None:
         check_finite(value.astype(np.float64), "D")
     return widen(D) if D.ndim == 3 else to_float64(D)
 

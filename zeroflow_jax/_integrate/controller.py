@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._algebra.matrices import Scalar, norm
+from .._results.status import Status
 from .._steppers.base import PRIMING, State, Stepper, error_norm
 from . import progress
-from .status import Status
 from .stopping import Stopping, Watch, packed_norm, packed_off
 
 

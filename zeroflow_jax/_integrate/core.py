@@ -11,12 +11,12 @@ import jax
 from .._algebra.matrices import Matrix
 from .._cores import run_alone
 from .._flows.field import Field
+from .._results.solution import Solution
 from . import progress
 from .ending import conclude
 from .loop import advance
 from .problem import prepare
 from .settings import Settings
-from .solution import Solution
 
 Function = TypeVar("Function", bound=Callable)
 

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, Scalar, norm, or_else, unpack
+from .._results import monitors
+from .._results.solution import Solution
+from .._results.status import FIRST_FAILURE, Status
 from .._steppers.base import State
-from . import monitors
 from .adjoint import no_derivative
 from .limit import settled
 from .loop import Run
 from .problem import Problem
-from .solution import Solution
-from .status import FIRST_FAILURE, Status
 from .stopping import packed_norm, packed_off
 
 

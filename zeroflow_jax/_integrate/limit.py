@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from .._algebra.lapack import eigh, svd
 from .._algebra.matrices import Matrix, norm, off_diagonal
-from . import monitors
+from .._results import monitors
 
 _SETTLED = 1e-7  # a d_off at which the limit's derivative is as good as the path's
 _CLOSE = 1e-4  # a gap, beside ‖off X0‖, that the path's derivative does not survive

@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, Scalar, norm, or_else, pack
 from .._flows.field import Field
+from .._results import monitors
 from .._steppers.base import Accuracy, State
 from .._steppers.choice import make_stepper
-from . import monitors
 from .adjoint import step_limit
 from .controller import Controller
 from .settings import Settings

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._inputs import as_array, as_count, check_finite, host_float64, host_scalar, visible
+from .._inputs import as_array, as_count, check_finite, concrete, host_float64, host_scalar
 from .._steppers.choice import DOPRI5, TAYLOR, Solver, check_solver
 from .options import DEFAULTS, Options
 
@@ -62,12 +62,12 @@ def _as_times(ts: Any, t1: Array | None) -> Array:
     ts = as_array(ts, "ts")
     if ts.ndim != 1 or ts.size == 0:
         raise ValueError(f"ts must be a non-empty list of times, but has shape {ts.shape}.")
-    if (value := visible(ts)) is not None:
+    if (value := concrete(ts)) is not None:
         value = value.astype(np.float64)
         check_finite(value, "ts")
         if value[0] < 0 or np.any(np.diff(value) < 0):
             raise ValueError("ts must not be negative, and must be sorted upwards.")
-        end = None if t1 is None or t1.ndim else visible(t1)
+        end = None if t1 is None or t1.ndim else concrete(t1)
         if end is not None and value[-1] > end * (1 + 1e-14):
             raise ValueError(f"ts ends at {value[-1]:g}, after t1 = {end:g}. Raise t1.")
     return host_float64(ts)
@@ -75,7 +75,7 @@ def _as_times(ts: Any, t1: Array | None) -> Array:
 
 def as_tolerance(value: Any, name: str) -> Array:
     tolerance = host_scalar(value, name, positive=True)
-    if (seen := visible(tolerance)) is not None and not 1e-16 <= float(seen) < 1:
+    if (seen := concrete(tolerance)) is not None and not 1e-16 <= float(seen) < 1:
         raise ValueError(f"{name} must lie between 1e-16 and 1, but is {seen:g}.")
     return tolerance
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._algebra.matrices import Scalar, multiplicity, norm
-from .status import Status
+from .._results.status import Status
 
 # Explicit steppers hover within a few tolerances of an equilibrium; this many contain that.
 _HOVER = 30

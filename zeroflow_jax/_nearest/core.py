@@ -12,13 +12,13 @@ from jaxtyping import Array, Bool
 from .._algebra.matrices import Matrix, Scalar, norm, off_diagonal, or_else, symmetric_part
 from .._algebra.pattern import Pattern
 from .._cores import run_alone
-from .._inputs import LARGEST, is_sound, is_traced, visible
-from .._integrate import monitors
-from .._integrate.status import Status
+from .._inputs import LARGEST, concrete, is_traced, is_valid_matrix
+from .._results import monitors
+from .._results.nearest import NearestSolution
+from .._results.status import Status
 from .derivative import Inputs, Minimum, with_derivative
 from .problem import Problem, Spectrum, make_problem, resolution
 from .proofs import most_repeats
-from .result import NearestSolution
 from .search import Budget, ordered_like, search
 
 Mask = Bool[Array, "n n"]
@@ -30,8 +30,8 @@ def _is_valid(
     """For traced input, the tests that `nearest` makes of what it can see."""
     allowed = jnp.where(mask, (jnp.abs(D) >= min_edge) | np.eye(len(D), dtype=bool), D == 0)
     return (
-        is_sound(D)
-        & is_sound(jnp.diag(eigenvalues))
+        is_valid_matrix(D)
+        & is_valid_matrix(jnp.diag(eigenvalues))
         & (min_edge >= 0)
         & (min_edge <= LARGEST)
         & (jnp.sum(mask) + len(D) <= 2 * capacity)
@@ -125,7 +125,7 @@ def _detached(x: Any) -> Any:
     """Under plain `jax.grad` this is the bare value, so the search is not compiled again."""
     if not is_traced(x):
         return x
-    return jax.lax.stop_gradient(x) if (value := visible(x)) is None else value
+    return jax.lax.stop_gradient(x) if (value := concrete(x)) is None else value
 
 
 def find_nearest(

@@ -10,10 +10,10 @@ import numpy as np
 from .._flows.base import Flow, bind
 from .._flows.field import Field
 from .._flows.masked import MaskedField
+from .._series.tape import NoSeries
 from .base import Accuracy, Stepper
 from .runge_kutta import RungeKutta
 from .series import record_field
-from .tape import NoSeries
 from .taylor import SeriesStepper, Taylor
 
 Solver = diffrax.AbstractSolver | Taylor

@@ -23,10 +23,10 @@ from .._algebra.matrices import Matrix, Scalar, centred, pack, packed_size, symm
 from .._algebra.pattern import Pattern
 from .._flows.field import Field
 from .._flows.masked import MaskedField
-from .._lambda.choice import on_route
-from .._lambda.system import ROUNDING, Route, System, Triple, linear_solve
-from .recurrence import Recurrence, cauchy, get, put, recur, window
-from .tape import Tape, record
+from .._projection.choice import on_route
+from .._projection.system import ROUNDING, Route, System, Triple, linear_solve
+from .._series.recurrence import Recurrence, cauchy, get, put, recur, window
+from .._series.tape import Tape, record
 
 # The coefficients of orders 1, 2, … of the packed X, and of Q if it is carried.
 Coefficients = tuple[Float[Array, "p N"], Float[Array, "p n n"] | None]

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._files.atomic import atomic
 from .._files.saved import save_solution
-from .._integrate.solution import Solution
+from .._results.solution import Solution
 from .fingerprint import Fingerprint, first_difference
 from .rows import COLUMNS, KEPT, rows_of
 

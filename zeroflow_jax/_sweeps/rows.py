@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._integrate.solution import Solution
-from .._integrate.status import Status
+from .._results.solution import Solution
+from .._results.status import Status
 
 COLUMNS = ("index", "outcome", "status", "sorted", "edges", "t", "steps", "d_off", "d_ev")
 # The outcomes whose members are kept.

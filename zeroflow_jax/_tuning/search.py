@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from .._integrate.solution import SolveError
-from .._integrate.status import ADVICE, Status
+from .._results.solution import SolveError
+from .._results.status import ADVICE, Status
 from .descent import Walker
 from .result import Tuning
 from .scoring import Scorer, Scores

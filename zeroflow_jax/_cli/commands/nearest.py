@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ... import load_matrix, nearest
-from ..._nearest.result import NearestSolution
+from ..._results.nearest import NearestSolution
 from .. import common
 
 _REPORTED = ("ok", "distance", "stationary", "certified", "ruled_out", "num_starts", "d_ev", "X")

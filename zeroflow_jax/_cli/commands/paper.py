@@ -6,7 +6,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from ... import plot
-from ..._verbs import paper
+from .. import experiments as paper
 from ..common import new_figure, save_figure, shows_progress
 
 _LEVEL = 1e-10

@@ -23,7 +23,7 @@ from ... import (
     solve,
 )
 from ..._integrate.settings import SOLVERS
-from ..._lambda.choice import METHODS
+from ..._projection.choice import METHODS
 from ...analysis import explain
 from .. import common
 from ..traces import kept_traces

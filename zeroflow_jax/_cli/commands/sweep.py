@@ -14,7 +14,7 @@ from ..._integrate.settings import SOLVERS
 from ..._sweeps.folder import read_settings
 from ..._sweeps.rows import KEPT
 from ..._sweeps.shares import owners
-from ..._verbs.sweep import MAX_STEPS, RTOL
+from ..._sweeps.sweep import MAX_STEPS, RTOL
 from .. import common
 
 

@@ -20,13 +20,13 @@ from .._flows.zero import ZeroFlow
 from .._inputs import as_array, as_count, as_stack, host_symmetric
 from .._integrate.options import StepOptions, takes_options
 from .._integrate.settings import make_settings
-from .._integrate.solution import Solution
-from .._tuning import search as strategy
-from .._tuning.descent import QuasiNewton
-from .._tuning.result import Tuning
-from .._tuning.scoring import Family, Scorer
-from .._tuning.sphere import centred, length, unit
-from .solve_batch import members_of
+from .._results.solution import Solution
+from .._solve.solve_batch import members_of
+from . import search as strategy
+from .descent import QuasiNewton
+from .result import Tuning
+from .scoring import Family, Scorer
+from .sphere import centred, length, unit
 
 if TYPE_CHECKING:
     import optax
@@ -71,7 +71,7 @@ def make_scorer(
 def _walker(optimizer: Any, searching: bool, scorer: Scorer, D0: np.ndarray) -> strategy.Start:
     if optimizer is None and searching:
         return QuasiNewton
-    from .._tuning import optimizers  # importing optax would slow every command's start
+    from . import optimizers  # importing optax would slow every command's start
 
     optimizer = optimizers.ADAM if optimizer is None else optimizer
     optimizers.check_optimizer(optimizer, unit(D0))

@@ -7,26 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._algebra.matrices import Matrix, symmetric_part
-from .._analysis.explain import explain
-from .._flows.base import Flow, bind
-from .._flows.derived import DiagonalizingFlow
-from .._flows.field import Field
-from .._inputs import host_symmetric, is_sound
-from .._integrate import monitors
-from .._integrate.core import integrate, lean_jit
-from .._integrate.limit import on_the_diagonal
-from .._integrate.options import Options, takes_options
-from .._integrate.settings import Settings, make_settings
-from .._integrate.solution import Solution, SolveError, raise_if_failed
-from .._integrate.status import Status
+from ._algebra.matrices import Matrix, symmetric_part
+from ._analysis.explain import explain
+from ._flows.base import Flow, bind
+from ._flows.derived import DiagonalizingFlow
+from ._flows.field import Field
+from ._inputs import host_symmetric, is_valid_matrix
+from ._integrate.core import integrate, lean_jit
+from ._integrate.limit import on_the_diagonal
+from ._integrate.options import Options, takes_options
+from ._integrate.settings import Settings, make_settings
+from ._results import monitors
+from ._results.solution import Solution, SolveError, raise_if_failed
+from ._results.status import Status
 
 _TOL = 1e-8
 
 
 def _integrate_centred(field: Field, X0: Matrix, settings: Settings) -> Solution:
     """Take out the mean eigenvalue, which would otherwise loosen the relative tolerance."""
-    n, sound = X0.shape[0], is_sound(X0)
+    n, sound = X0.shape[0], is_valid_matrix(X0)
     safe = jnp.where(sound, symmetric_part(X0), 0.0)
     start = safe - jax.lax.stop_gradient(jnp.trace(safe)) / n * np.eye(n)
     if settings.atol is None:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, Scalar, centred, packed_size
 from .._algebra.pattern import Pattern, fits, with_capacity
-from .._inputs import visible
+from .._inputs import concrete
 from .._memory import require_memory
 from .branch import for_any_member
 from .complement import complement
@@ -61,7 +61,11 @@ def _dense_is_faster(n: int, capacity: int) -> bool:
 def _room_outside(pattern: Pattern) -> float:
     """Room for the entries outside the pattern, rounded up so that patterns share a program."""
     n = pattern.n
-    if n <= _DENSE or 2 * pattern.capacity < packed_size(n) or (m := visible(pattern.mask)) is None:
+    if (
+        n <= _DENSE
+        or 2 * pattern.capacity < packed_size(n)
+        or (m := concrete(pattern.mask)) is None
+    ):
         return np.inf
     missing = int(np.max(np.count_nonzero(~m, axis=(-2, -1)))) // 2
     return missing and math.ceil(n * 1.5 ** max(math.ceil(math.log(missing / n, 1.5)), 0))
@@ -73,7 +77,7 @@ def choose(method: str, pattern: Pattern, ratio: float | None, by_capacity: bool
     With `by_capacity` the mask's entries play no part in the choice.
     """
     n, N = pattern.n, packed_size(pattern.n)
-    hidden = pattern.capacity == N and visible(pattern.mask) is None
+    hidden = pattern.capacity == N and concrete(pattern.mask) is None
     if method in ("lstsq", "dense"):
         if ratio is not None and ratio > _MAX_RATIO:
             raise ValueError(

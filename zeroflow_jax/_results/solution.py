@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._inputs import visible
+from .._inputs import concrete
 from . import monitors
 from .status import ADVICE, FIRST_FAILURE, Status
 
@@ -52,7 +52,7 @@ class Solution(eqx.Module):
     @property
     def status(self) -> Any:
         """A `Status`. In a batch or under jit, integers that compare equal to its members."""
-        code = visible(self.code)
+        code = concrete(self.code)
         return self.code if code is None or code.ndim else Status(int(code))
 
     @property
@@ -127,7 +127,7 @@ class Solution(eqx.Module):
 def _seen(sol: Solution) -> Any:
     """The solution in NumPy arrays, or None if it is traced or holds something else."""
     leaves, structure = jax.tree.flatten(sol)
-    leaves = [visible(leaf) if eqx.is_array(leaf) else None for leaf in leaves]
+    leaves = [concrete(leaf) if eqx.is_array(leaf) else None for leaf in leaves]
     return None if any(leaf is None for leaf in leaves) else structure.unflatten(leaves)
 
 
@@ -163,7 +163,7 @@ class SolveError(RuntimeError):
 
 def raise_if_failed(sol: Solution) -> Solution:
     """Use the value returned, or jit removes the check."""
-    code = visible(sol.code)
+    code = concrete(sol.code)
     if code is not None and code < FIRST_FAILURE:
         return sol
     seen = _seen(sol)

@@ -7,7 +7,7 @@ from .._inputs import host_symmetric
 from .._integrate.core import integrate
 from .._integrate.options import Options, takes_options
 from .._integrate.settings import make_settings
-from .._integrate.solution import Solution, raise_if_failed
+from .._results.solution import Solution, raise_if_failed
 
 
 @takes_options()

@@ -13,17 +13,17 @@ from .._cores import cores
 from .._files.atomic import PathLike
 from .._inputs import as_count
 from .._integrate.settings import make_settings
-from .._integrate.solution import Solution
 from .._memory import require_memory
+from .._results.solution import Solution
+from .._solve.solve_batch import solve_stacked
 from .._steppers.choice import Solver
-from .._sweeps import folder as sweep_folder
-from .._sweeps.fingerprint import PROBES, Fingerprint, fingerprint, first_difference
-from .._sweeps.members import Group, Member, Members, Problem
-from .._sweeps.patterns import RandomMembers, RandomPatterns
-from .._sweeps.rows import Sweep, summarise
-from .._sweeps.shares import as_share, heeding_sigterm, owners
-from .._sweeps.solvers import choose_solver
-from .solve_batch import solve_stacked
+from . import folder as sweep_folder
+from .fingerprint import PROBES, Fingerprint, fingerprint, first_difference
+from .members import Group, Member, Members, Problem
+from .patterns import RandomMembers, RandomPatterns
+from .rows import Sweep, summarise
+from .shares import as_share, heeding_sigterm, owners
+from .solvers import choose_solver
 
 RTOL = 1e-8
 MAX_STEPS = 20_000

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._inputs import visible
-from .._integrate.solution import Solution
-from .._integrate.status import ADVICE, Status
+from .._inputs import concrete
+from .solution import Solution
+from .status import ADVICE, Status
 
 
 class NearestSolution(Solution):
@@ -53,7 +53,7 @@ class NearestSolution(Solution):
     def _is_one(self) -> bool:
         """Whether this is a single result whose values can be seen."""
         leaves = jax.tree.leaves(self)
-        seen = all(eqx.is_array(leaf) and visible(leaf) is not None for leaf in leaves)
+        seen = all(eqx.is_array(leaf) and concrete(leaf) is not None for leaf in leaves)
         return seen and self.code.ndim == 0
 
     def __repr__(self) -> str:
@@ -61,6 +61,6 @@ class NearestSolution(Solution):
             return super().__repr__()
         return (
             f"Solution, n = {len(self.X)}: {self.message}\n"
-            f"  distance = {visible(self.distance):.6g}, d_ev = {self.d_ev:.1e}, "
+            f"  distance = {concrete(self.distance):.6g}, d_ev = {self.d_ev:.1e}, "
             f"{self.num_starts} starts, {self.num_steps} steps"
         )

@@ -18,8 +18,8 @@ from .._inputs import as_array, as_stack, host_symmetric
 from .._integrate.adjoint import allows_forward_mode
 from .._integrate.options import Options, takes_options
 from .._integrate.settings import Settings, make_settings
-from .._integrate.solution import Solution
 from .._memory import require_memory
+from .._results.solution import Solution
 
 
 def members_of(

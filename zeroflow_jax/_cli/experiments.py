@@ -7,8 +7,8 @@ import numpy as np
 from .. import examples
 from .._flows.brackets import DoubleBracketFlow
 from .._flows.zero import ZeroFlow
-from .._integrate.solution import Solution
-from .solve import solve
+from .._results.solution import Solution
+from .._solve.solve import solve
 
 TOLERANCE = 1e-13
 FLOWS = {"Zero": ZeroFlow, "double bracket": DoubleBracketFlow}

@@ -12,27 +12,27 @@ from .._inputs import (
     as_count,
     check_finite,
     check_symmetric,
+    concrete,
     host_float64,
     host_scalar,
     host_symmetric,
     place,
-    visible,
 )
 from .._integrate.options import RTOL
 from .._integrate.settings import as_tolerance
-from .._integrate.solution import raise_if_failed
 from .._memory import require_memory
-from .._nearest.core import find_nearest
-from .._nearest.problem import room_for_pairs
-from .._nearest.result import NearestSolution
-from .._nearest.search import make_budget
+from .._results.nearest import NearestSolution
+from .._results.solution import raise_if_failed
+from .core import find_nearest
+from .problem import room_for_pairs
+from .search import make_budget
 
 
 def _as_eigenvalues(eigenvalues: Any) -> Any:
     eigenvalues = as_array(eigenvalues, "eigenvalues")
     if eigenvalues.ndim != 1 or eigenvalues.size == 0:
         raise ValueError(f"eigenvalues must be a non-empty vector, not {eigenvalues.shape}.")
-    if (value := visible(eigenvalues)) is not None:
+    if (value := concrete(eigenvalues)) is not None:
         check_finite(value, "eigenvalues")
         check_symmetric(np.abs(value).max().reshape(1, 1), "eigenvalues")  # for its test of range
     return host_float64(eigenvalues)
@@ -68,14 +68,14 @@ def _as_fixed(fixed: Any, D: Any, pattern: Pattern, min_edge: Any) -> Any:
         return np.zeros(D.shape, bool)
     fixed = as_array(fixed, "fixed")
     _check_size(fixed.shape, len(D), "fixed")
-    if (value := visible(fixed)) is not None:
+    if (value := concrete(fixed)) is not None:
         if not np.isin(value, (0, 1)).all():
             raise ValueError("fixed is a mask, of True and False. The values to keep are D's.")
         if (lone := np.argwhere(value > value.T)).size:
             raise ValueError(
                 f"fixed holds entry {place(lone[0])} but not its mirror. Pass fixed | fixed.T."
             )
-    D, mask, min_edge = visible(D), visible(pattern.mask), visible(min_edge)
+    D, mask, min_edge = concrete(D), concrete(pattern.mask), concrete(min_edge)
     if not (value is None or D is None or mask is None or min_edge is None):
         small = mask & (np.abs(D) < min_edge) & ~np.eye(len(D), dtype=bool)
         for clash, fault in (
@@ -142,7 +142,7 @@ def nearest(
     rtol = as_tolerance(rtol, "rtol")
     starts = None if orderings is None else as_count(orderings, "orderings")
     budget = make_budget(n, starts, as_count(max_steps, "max_steps"), rtol)
-    pairs = room_for_pairs(n, visible(eigenvalues))
+    pairs = room_for_pairs(n, concrete(eigenvalues))
     require_memory(
         64.0 * pattern.capacity * pairs,
         f"A pattern with room for {pattern.capacity:,} entries",

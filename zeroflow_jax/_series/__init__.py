@@ -1,0 +1,1 @@
+"""Taylor coefficients, one order at a time: of a JAX function, and of a recurrence."""
