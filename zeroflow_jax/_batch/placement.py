@@ -28,7 +28,7 @@ class Placement(NamedTuple):
 
     def sharding(self, leading: Any = None) -> Any:
         if self.mesh is None:
-            return jax.sharding.SingleDeviceSharding(self.device)
+            return jax.sharding.make_single_device_sharding(self.device)
         return NamedSharding(self.mesh, PartitionSpec(leading))
 
     def everywhere(self, tree: Any) -> Any:
