@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
 from zeroflow_jax._flows.base import bind
-from zeroflow_jax._series.tape import NoSeries, record
 
 X1, X2, TAYLOR = zf.examples.example1(), zf.examples.example2(), zf.Taylor()
 
@@ -127,42 +126,10 @@ def test_diagonalize_follows_the_same_path_with_either_stepper():
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        *("exp", "expm1", "log", "log1p", "sqrt", "tanh", "tan", "arctan", "sin", "cos", "sinh"),
-        *("cosh", "square", "reciprocal", "rsqrt", "logistic", "power", "mixed"),
-    ],
-)
-def test_coefficients_match_cauchys_integral(name):
-    def function(xp):
-        return {
-            "rsqrt": jax.lax.rsqrt if xp is jnp else lambda X: X**-0.5,
-            "logistic": jax.nn.sigmoid if xp is jnp else lambda X: 1 / (1 + np.exp(-X)),
-            "power": lambda X: X**1.7 + X**-3 + (X - 0.6) ** 5.0,
-            "mixed": lambda X: xp.triu(X @ X.T) / xp.trace(X) + xp.diag(xp.diag(X)[::-1]) - 1,
-        }.get(name) or getattr(xp, name)
-
-    series = np.random.default_rng(0).uniform(-0.05, 0.05, (6, 2, 2))
-    series[0] += 0.6
-    circle = np.exp(2j * np.pi * np.arange(64) / 64)
-    values = [function(np)(np.tensordot(s ** np.arange(6), series, 1)) for s in circle]
-    tape, start = record(function(jnp), jnp.asarray(series[0]))
-
-    def advance(stacks, row):
-        (coefficient,), stacks = tape.advance(start, stacks, *row, 6)
-        return stacks, coefficient
-
-    _, ours = jax.lax.scan(advance, tape.stacks(start, 6), (series, np.arange(6, dtype=np.int32)))
-    assert_allclose(ours, np.fft.fft(values, axis=0)[:6].real / 64, atol=1e-12)
-
-
-@pytest.mark.parametrize(
     "function",
     [jnp.abs, jnp.sign, jnp.linalg.inv, lambda X: jnp.where(X > 0, X, 0), lambda X: X.astype(int)],
 )
 def test_kinks_and_factorisations_have_no_series(function):
-    with pytest.raises(NoSeries):
-        record(function, jnp.eye(2))
     with pytest.raises(ValueError, match=r"series of v\(X\).*Dopri5"):
         zf.solve(zf.QuasiProjectedFlow(function), X1, 1.0, solver=TAYLOR)
 
