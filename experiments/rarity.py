@@ -9,13 +9,23 @@ more steps and a tighter tolerance, and is explained if it still does not.
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import zeroflow_jax as zf
 
-# The members for each n. Patterns are connected, since a trap needs only one block.
-COUNTS = {6: 100_000, 8: 100_000, 10: 100_000, 4: 10_000, 5: 10_000, 7: 10_000, 9: 10_000}
-DENSITY = 0.4
+# The density and the members for each n. Patterns are connected, since a trap needs only one block.
+# Up to a density of 2/n they would all be trees, so n = 4 and 5 take a random tree and each other
+# pair with probability 1/2.
+SAMPLES = {
+    4: (0.75, 50_000),
+    5: (0.7, 50_000),
+    6: (0.4, 100_000),
+    7: (0.4, 10_000),
+    8: (0.4, 100_000),
+    9: (0.4, 10_000),
+    10: (0.4, 100_000),
+}
 
 
 def account(path: Path) -> str:
@@ -29,14 +39,22 @@ def account(path: Path) -> str:
     )
 
 
+def share_with_a_cycle(n: int) -> float:
+    """Among the sweep's own patterns. A connected graph has a cycle if it has n edges or more."""
+    density, count = SAMPLES[n]
+    masks = zf.random.pattern(jax.random.key(n), n, density, connected=True, count=count).mask
+    return float(np.mean(np.triu(masks, 1).sum(axis=(1, 2)) >= n))
+
+
 def main(folder: Path, sizes: list[int]) -> None:
     for n in sizes:
-        here = folder / f"n{n}"
-        print(zf.sweep(here, n=n, density=DENSITY, count=COUNTS[n], seed=n, connected=True))
+        here, (density, count) = folder / f"n{n}", SAMPLES[n]
+        print(zf.sweep(here, n=n, density=density, count=count, seed=n, connected=True))
+        print(f"  {share_with_a_cycle(n):.1%} of the patterns have a cycle")
         for path in sorted((here / "kept").glob("*.npz"), key=lambda path: int(path.stem)):
             print(" ", account(path))
         print(flush=True)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), [int(n) for n in sys.argv[2:]] or list(COUNTS))
+    main(Path(sys.argv[1]), [int(n) for n in sys.argv[2:]] or list(SAMPLES))

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import tracemalloc
+from unittest.mock import Mock
 
 import diffrax
 import jax
@@ -11,7 +13,7 @@ import pytest
 
 import zeroflow_jax as zf
 from zeroflow_jax._cli import execute
-from zeroflow_jax._sweeps.shares import owners
+from zeroflow_jax._sweeps.shares import deal, in_chunks
 
 # With so few steps, some members are left undecided.
 SETTINGS = {"n": 4, "density": 0.5, "count": 150, "seed": 7, "max_steps": 16}
@@ -96,14 +98,95 @@ def test_the_summary_names_what_is_missing(whole, tmp_path, capsys):
     assert "sorted limits" in capsys.readouterr().out and rows(tmp_path) == rows(whole)
 
 
+def owners(count, shares):
+    dealt = list(deal([range(count)], count, shares))
+    assert [k for _, indices in dealt for k in indices] == list(range(count))
+    return np.array([share for share, indices in dealt for _ in indices])
+
+
 def test_shares_are_even_and_so_are_those_of_an_extension():
     for count, shares in np.random.default_rng(0).integers(1, (20_000, 200), (200, 2)):
-        owner = owners(np.arange(count), count, shares)
+        owner = owners(int(count), int(shares))
         sizes = np.bincount(owner, minlength=shares)
         assert len(sizes) == shares and np.ptp(sizes) <= 1
         if count > 100 * shares:
             assert np.bincount(owner[count // 2 :], minlength=shares).min() > 0.4 * count / shares
-    assert owners(np.arange(3), 3, 3).tolist() == [0, 1, 2]
+        # Processes of different releases may share a folder, so this formula must hold.
+        whole = -(-count // (16 * shares)) * shares
+        place = np.arange(count) % whole
+        length = np.minimum(whole, count - np.arange(count) + place)
+        assert np.array_equal(owner, place * shares // length)
+    assert owners(3, 3).tolist() == [0, 1, 2]
+
+
+def test_chunks_skip_what_others_finish_meanwhile(monkeypatch):
+    clock = iter(np.repeat(np.arange(20), 2))  # looking takes no time, so it happens every time
+    monkeypatch.setattr("zeroflow_jax._sweeps.shares.time", Mock(monotonic=clock.__next__))
+    looks = iter([[range(2), range(4, 20)], [range(1, 2), range(9, 12)], [range(9, 12)]])
+    assert list(in_chunks(looks.__next__, 3)) == [[0, 1, 4], [9, 10, 11]]
+
+
+@pytest.mark.parametrize("short_of", ["memory", "free disk"])
+def test_an_impossible_count_writes_nothing(short_of, whole, tmp_path, monkeypatch, capsys):
+    memory, disk = (2**34, 2**50) if short_of == "memory" else (2**50, 2**34)
+    monkeypatch.setattr("zeroflow_jax._sweeps.sweep.host_memory", lambda: memory)
+    monkeypatch.setattr("shutil.disk_usage", lambda _: Mock(total=disk, free=disk))
+    before, out = files(whole), tmp_path / "new" / "out"
+    with pytest.raises(ValueError, match=f"GiB of {short_of}.*Lower the count"):
+        zf.sweep(whole, **SETTINGS | {"count": 10**9})
+    command = f"sweep --n 4 --density 0.5 --seed 0 --count {10**9}".split()
+    assert execute([*command, f"--out={out}", f"--plot={out / 'a.png'}"]) == 2
+    assert "Lower the count" in capsys.readouterr().err
+    assert files(whole) == before and not list(tmp_path.iterdir())
+
+
+def test_a_mistyped_count_costs_no_memory_and_can_be_corrected(whole, tmp_path, monkeypatch):
+    monkeypatch.setattr("zeroflow_jax._sweeps.sweep._check_room", lambda *_: None)
+    tracemalloc.start()
+    try:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr("zeroflow_jax._sweeps.sweep.rows_of", Mock(side_effect=KeyboardInterrupt))
+            zf.sweep(tmp_path, **SETTINGS | {"count": 10**9}, share=(1, 3), chunk_size=8)
+        assert zf.load_sweep(tmp_path).missing == (range(10**9),)
+        assert tracemalloc.get_traced_memory()[1] < 10**8
+    finally:
+        tracemalloc.stop()
+    zf.sweep(tmp_path, **SETTINGS)
+    assert rows(tmp_path) == rows(whole) and zf.load_sweep(tmp_path).missing == ()
+
+
+@pytest.mark.parametrize("density", [0.5, 1.0])
+@pytest.mark.parametrize("has_fingerprint", [True, False])
+def test_two_random_streams_are_never_mixed(density, has_fingerprint, tmp_path):
+    settings = SETTINGS | {"density": density, "count": 10}
+    zf.sweep(tmp_path, **settings)
+    if not has_fingerprint:  # as in a folder of version 2
+        header = json.loads((tmp_path / "sweep.json").read_text())
+        del header["fingerprint"]
+        (tmp_path / "sweep.json").write_text(json.dumps(header))
+    before = files(tmp_path)
+    with jax.threefry_partitionable(False), pytest.raises(ValueError, match="THREEFRY"):
+        zf.sweep(tmp_path, **settings | {"count": 20})
+    assert files(tmp_path) == before
+    assert len(zf.sweep(tmp_path, **settings | {"count": 20}).t) == 20
+
+
+def test_a_sweep_of_trees_says_so(tmp_path):
+    with pytest.warns(UserWarning, match="raised to that, and every pattern is a tree") as caught:
+        summary = zf.sweep(tmp_path, **SETTINGS | {"density": 0.4, "count": 10}, connected=True)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert set(pd.read_csv(tmp_path / "rows.csv").edges) == {3}
+    assert "is a tree" in repr(summary) and "is a tree" in str(zf.load_sweep(tmp_path))
+
+
+def test_the_repr_is_short_and_print_has_the_table(whole):
+    summary = zf.load_sweep(whole)
+    diagonal, undecided = summary.counts["diagonal"], summary.counts["undecided"]
+    head, *rest = repr(summary).splitlines()
+    assert (
+        head == f"Sweep of 150 members: {diagonal} diagonal, {undecided} undecided (out of steps)"
+    )
+    assert len(rest) == 2 and f"{np.median(summary.t):.4g}" in str(summary)
 
 
 def test_refusals_leave_the_folder_alone(whole, tmp_path):
@@ -136,7 +219,7 @@ def test_a_damaged_or_newer_folder_is_named(whole, tmp_path):
     chunk.write_text(chunk.read_text()[:-2])
     with pytest.raises(ValueError, match=f"{chunk.name} is damaged"):
         zf.load_sweep(folder)
-    (folder / "sweep.json").write_text(json.dumps(header | {"version": 3}))
+    (folder / "sweep.json").write_text(json.dumps(header | {"version": 4}))
     with pytest.raises(ValueError, match="Upgrade"):
         zf.load_sweep(folder)
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import zeroflow_jax as zf
 from zeroflow_jax._cli import execute
-from zeroflow_jax._sweeps.members import Members
+from zeroflow_jax._sweeps.members import OwnMembers
 
 SETTINGS = {"count": 12, "seed": 5, "t1": 1.0, "solver": "dopri5"}
 
@@ -81,7 +81,7 @@ def test_outcomes_at_an_end_time_and_invalid_members(tmp_path):
     kept = zf.load_solution(tmp_path / "kept" / f"{invalid[0]}.npz")
     assert_allclose(kept.X0, member(problem, invalid[0])[1])
     bars = zf.plot.sweep(summary).patches
-    assert sum(bar.get_height() for bar in bars) == 30 - len(invalid) and "d_off" in repr(summary)
+    assert sum(bar.get_height() for bar in bars) == 30 - len(invalid) and "d_off" in str(summary)
 
 
 def test_a_problem_is_known_by_what_it_does(tmp_path):
@@ -154,7 +154,7 @@ def test_a_problem_that_cannot_be_imported(name, words, tmp_path, capsys, monkey
 
 
 def groups(problem, count):
-    return list(Members(problem, SETTINGS["seed"]).groups(np.arange(count)))
+    return list(OwnMembers(problem, SETTINGS["seed"], 1).groups(range(count)))
 
 
 def test_members_that_alone_take_other_routes_are_solved_apart():
@@ -235,6 +235,17 @@ def test_taylor_is_taken_wherever_it_applies(tmp_path):
     with pytest.raises(ValueError, match="Dopri5"):
         zf.sweep(tmp_path / "forced", problem=ranked, **settings, solver=zf.Taylor())
     assert not (tmp_path / "forced").exists()
+
+
+def test_a_sweep_that_names_no_solver_leaves_the_choice_to_each_flow(tmp_path):
+    def problem(key):  # member 0 alone would be taken for a sweep with Dopri5
+        is_first = np.array_equal(bracket(key)[1], member(bracket, 0)[1])
+        return (Ranked(1.0, np.zeros(3)), bracket(key)[1]) if is_first else bracket(key)
+
+    settings = {"problem": problem, "seed": SETTINGS["seed"], "t1": 1.0}
+    zf.sweep(tmp_path / "extended", **settings, count=1)
+    extended = zf.sweep(tmp_path / "extended", **settings, count=4)
+    assert np.array_equal(extended.steps, zf.sweep(tmp_path / "whole", **settings, count=4).steps)
 
 
 def test_a_problem_may_fill_one_array_again_and_again():

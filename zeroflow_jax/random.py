@@ -4,23 +4,25 @@ With `count=`, member k depends only on the key and k, so a longer batch extends
 """
 
 import functools
+import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Inexact, PRNGKeyArray
 
 from ._algebra.matrices import packed_size, unpack
-from ._algebra.pattern import Pattern
+from ._algebra.pattern import Pattern, PatternLike
 from ._inputs import as_count, as_scalar, concrete, require_float64
 from ._memory import require_memory
+from ._types import ScalarLike
 
 __all__ = ["banded", "matrix", "pattern", "tree"]
 
 
-def _check(key: Any, n: int, count: int | None) -> None:
+def _check(key: object, n: int, count: int | None) -> None:
     require_float64()
     if not isinstance(key, jax.Array):
         raise ValueError(f"key must be a JAX key such as jax.random.key(0), but is {key!r}.")
@@ -57,56 +59,144 @@ def _random_mask(key: PRNGKeyArray, n: int, density: Array, connected: bool) -> 
     return _tree_mask(tree_key, n) | (draws * (1 - 2 / n) < density - 2 / n)
 
 
+def as_density(density: ScalarLike, n: int, connected: bool, stacklevel: int = 3) -> Array:
+    """Check a density, and warn the user's code, `stacklevel` frames up, if it must be raised."""
+    density = as_scalar(density, "density")
+    if (value := concrete(density)) is None:
+        return density
+    if value > 1:
+        raise ValueError(f"density is a probability, so at most 1, but is {value:g}.")
+    if connected and n > 1 and value < 2 / n * (1 - 1e-9):
+        warnings.warn(
+            f"A connected pattern with n = {n} has a density of at least 2/n = {2 / n:.3g}, so "
+            f"density = {value:g} is raised to that, and every pattern is a tree. For patterns "
+            "with cycles, ask for more than 2/n.",
+            stacklevel=stacklevel,
+        )
+    return density
+
+
 def pattern(
-    key: PRNGKeyArray, n: int, density: Any, *, connected: bool = False, count: int | None = None
+    key: PRNGKeyArray,
+    n: int,
+    density: ScalarLike,
+    *,
+    connected: bool = False,
+    count: int | None = None,
 ) -> Pattern:
     """A pattern that holds each off-diagonal pair with probability `density`.
 
-    For k neighbours a row on average, take density = k / (n − 1). With `connected`, it is a
-    random tree plus independent edges, and has the same density unless that is below a tree's 2/n.
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        n: the number of rows.
+        density: from 0 to 1. For k neighbours a row on average, take k / (n − 1).
+        connected: take a random tree, and add independent edges to reach the density. A tree alone
+            has the density 2/n, so up to that every pattern is a tree. A lower density brings a
+            warning, unless it is traced.
+        count: the number of patterns. None gives one, with no leading axis.
+
+    Returns:
+        The pattern, or a stack of them.
+
+    Example:
+        >>> zf.random.pattern(jax.random.key(0), 6, 0.4, connected=True, count=100).mask.shape
+        (100, 6, 6)
     """
     _check(key, n, count)
-    density = as_scalar(density, "density")
-    if (value := concrete(density)) is not None and value > 1:
-        raise ValueError(f"density is a probability, so at most 1, but is {value:g}.")
-    return _draw(lambda key: _random_mask(key, n, density, connected), key, count)
+    checked = as_density(density, n, connected)
+    return _draw(lambda key: _random_mask(key, n, checked, connected), key, count)
 
 
 def tree(key: PRNGKeyArray, n: int, *, count: int | None = None) -> Pattern:
-    """A tree on n vertices, uniform among all labelled trees."""
+    """The pattern of a tree, drawn uniformly among all labelled trees.
+
+    Args:
+        key: a JAX key, such as `jax.random.key(0)`.
+        n: the number of vertices.
+        count: the number of trees. None gives one, with no leading axis.
+
+    Returns:
+        The pattern, or a stack of them.
+
+    Example:
+        >>> print(np.triu(zf.random.tree(jax.random.key(0), 6).mask, 1).sum(), "edges")
+        5 edges
+    """
     _check(key, n, count)
     return _draw(lambda key: _tree_mask(key, n), key, count)
 
 
 def banded(n: int, bandwidth: int) -> Pattern:
-    """The entries with |i − j| ≤ bandwidth."""
+    """The pattern of a band about the diagonal. Nothing in it is random.
+
+    Args:
+        n: the number of rows.
+        bandwidth: the largest |i − j| of an entry, so 1 is tridiagonal.
+
+    Returns:
+        The pattern.
+
+    Example:
+        >>> print(zf.random.banded(3, 1).mask.astype(int))
+        [[1 1 0]
+         [1 1 1]
+         [0 1 1]]
+    """
     k = np.arange(as_count(n, "n"))
     return Pattern(np.abs(k[:, None] - k) <= as_count(bandwidth, "bandwidth", 0))
 
 
-@jax.jit
-def _entries(key: PRNGKeyArray, mask: Array) -> Array:
-    # Folding keeps the entries independent of a pattern drawn from the same key.
-    draws = jax.random.normal(jax.random.fold_in(key, 2**31), (packed_size(len(mask)),))
-    return jnp.where(mask, unpack(draws), 0.0)
+@functools.partial(jax.jit, static_argnums=2)
+def _entries(key: PRNGKeyArray, mask: Array, is_complex: bool) -> Array:
+    def symmetric(stream: int) -> Array:
+        # Folding keeps the entries independent of a pattern drawn from the same key.
+        key_of_stream = jax.random.fold_in(key, 2**31 + stream)
+        draws = jax.random.normal(key_of_stream, (packed_size(len(mask)),))
+        return jnp.where(mask, unpack(draws), 0.0)
+
+    if not is_complex:
+        return symmetric(0)
+    upper = jnp.triu(symmetric(1), 1) * np.sqrt(0.5)
+    scale = np.where(np.eye(len(mask)), 1.0, np.sqrt(0.5))
+    return jax.lax.complex(scale * symmetric(0), upper - upper.T)
 
 
 def matrix(
-    key: PRNGKeyArray, pattern: Any, *, count: int | None = None
-) -> Float[Array, "*count n n"]:
-    """A symmetric matrix with standard normal entries on `pattern`, or a stack of them.
+    key: PRNGKeyArray,
+    pattern: PatternLike,
+    *,
+    count: int | None = None,
+    dtype: DTypeLike = float,
+) -> Inexact[Array, "*count n n"]:
+    """A symmetric or Hermitian matrix with standard normal entries on `pattern`.
+
+    Args:
+        key: a JAX key. It may be the one that drew the pattern: the entries are still independent.
+        pattern: a `Pattern`, a mask or a graph. A stack of patterns gives a matrix for each.
+        count: the number of matrices. None gives one for each pattern.
+        dtype: `float`, or `complex` for a Hermitian matrix. Its diagonal is real, and the real and
+            imaginary parts of the other entries are independent, each with variance 1/2.
+
+    Returns:
+        The matrix, or a stack of them, in float64 or complex128.
 
     Example:
-        >>> key = jax.random.key(0)
-        >>> matrix(key, pattern(key, 6, 0.4, count=100)).shape
-        (100, 6, 6)
+        >>> H = zf.random.matrix(jax.random.key(0), zf.random.banded(6, 1), dtype=complex)
+        >>> print(H.shape, H.dtype, np.array_equal(H, H.conj().T))
+        (6, 6) complex128 True
     """
+    if not any(np.dtype(known) == dtype for known in (float, complex)):
+        raise ValueError(f"dtype must be float or complex, in double precision, but is {dtype!r}.")
     mask = Pattern(pattern).mask
     if mask.ndim == 3:
         if count not in (None, len(mask)):
             raise ValueError(f"count is {count}, but there are {len(mask)} patterns.")
         count = len(mask)
     _check(key, mask.shape[-1], count)
+
+    def entries(key: PRNGKeyArray, mask: Array) -> Array:
+        return _entries(key, mask, np.dtype(complex) == dtype)
+
     if count is None:
-        return _entries(key, mask)
-    return jax.vmap(_entries, (0, 0 if mask.ndim == 3 else None))(_member_keys(key, count), mask)
+        return entries(key, mask)
+    return jax.vmap(entries, (0, 0 if mask.ndim == 3 else None))(_member_keys(key, count), mask)

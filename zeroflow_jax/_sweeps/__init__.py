@@ -1,1 +1,1 @@
-"""The parts of a sweep: its members, their shares, and the folder that holds their rows."""
+"""Resumable sweeps over random problems. A *member* is one problem, and has one row of results."""

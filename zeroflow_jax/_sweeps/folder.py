@@ -1,97 +1,149 @@
 """A sweep's folder. Its format is set out in docs/sweeps.md."""
 
 import csv
+import dataclasses
+import io
 import itertools
 import json
-import time
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from .._files.atomic import atomic
-from .._files.saved import save_solution
-from .._results.solution import Solution
-from .fingerprint import Fingerprint, first_difference
-from .rows import COLUMNS, KEPT, rows_of
+from .measures import Cells, first_change, to_cell
+from .members import Fingerprint, first_difference
+from .rows import COLUMNS, OUTCOMES, Settings, Sweep, summarise
 
 FORMAT = "zeroflow_jax.sweep"
-VERSION = 2
+VERSION = 3
+_NEEDS_QUOTES = re.compile('[,";\t\r\n]')
 
 
-def _read_header(folder: Path) -> dict[str, Any]:
+@dataclasses.dataclass(frozen=True)
+class Header:
+    """What sweep.json holds. A folder keeps the version in which it began.
+
+    Attributes:
+        solver_named: whether the user named the solver. Versions 1 and 2 do not say.
+        measured: what the measure gave for the first members, whose runs are in samples/.
+    """
+
+    settings: Settings
+    fingerprint: Fingerprint = dataclasses.field(default_factory=list)
+    solver_named: bool | None = None
+    measured: list[Cells] = dataclasses.field(default_factory=list)
+    version: int = VERSION
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the measured columns."""
+        return list(self.measured[0]) if self.measured else []
+
+    @property
+    def columns(self) -> list[str]:
+        return [*COLUMNS, *map(to_cell, self.names)]
+
+
+def read_header(folder: Path) -> Header:
     path = folder / "sweep.json"
     try:
-        header = json.loads(path.read_text(encoding="utf-8"))
-        kind, version = header["format"], int(header["version"])
-        readable = kind == FORMAT and version <= VERSION
-        if readable:
-            # Two processes may have raised the count at once, the lesser of them last.
-            stops = (stop for _, stop, _ in _chunks(folder))
-            header["settings"]["count"] = max([int(header["settings"]["count"]), *stops])
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        kind, version = stored["format"], int(stored["version"])
+        if kind == FORMAT and version <= VERSION:
+            fields = (field.name for field in dataclasses.fields(Header))
+            header = Header(**{name: stored[name] for name in fields if name in stored})
+            # Two processes may have changed the count at once, the lesser of them last.
+            header.settings["count"] = max(int(header.settings["count"]), _end(folder))
+            header.settings.setdefault("solver", "dopri5")  # version 1 had no other
+            return header
     except FileNotFoundError:
         raise ValueError(f"{folder} holds no sweep: it has no sweep.json.") from None
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, LookupError, TypeError):
         raise ValueError(f"{path} is damaged, or is not a sweep's. Use another folder.") from None
-    if not readable:
-        raise ValueError(
-            f"{path} has format {kind} {version}, and this release reads {FORMAT} up to version "
-            f"{VERSION}. Upgrade zeroflow_jax."
-        )
-    return header
+    raise ValueError(
+        f"{path} has format {kind} {version}, and this release reads {FORMAT} up to version "
+        f"{VERSION}. Upgrade zeroflow_jax."
+    )
 
 
-def _write_header(folder: Path, header: dict[str, Any], *, overwrite: bool) -> None:
+def find_header(folder: Path) -> Header | None:
+    """None if the folder is free for a new sweep."""
+    # In this order, since another process may be making first sweep.json and then the rest.
+    taken = [name for name in ("rows.csv", "chunks", "kept", "samples") if (folder / name).exists()]
+    if (folder / "sweep.json").exists():
+        return read_header(folder)
+    if taken:
+        raise ValueError(f"{folder} has a {taken[0]} that is no sweep's. Use another folder.")
+    return None
+
+
+def _write_header(folder: Path, header: Header, *, overwrite: bool) -> None:
+    stored = {"format": FORMAT, "version": header.version} | dataclasses.asdict(header)
+    if header.version == 1:
+        del stored["settings"]["solver"]
     with atomic(folder / "sweep.json", overwrite=overwrite) as file:
-        file.write(json.dumps(header, indent=2).encode() + b"\n")
+        file.write(json.dumps(stored, indent=2).encode() + b"\n")
 
 
-def read_settings(folder: Path) -> dict[str, Any]:
-    settings = _read_header(folder)["settings"]
-    settings.setdefault("solver", "dopri5")  # version 1 had no other
-    return settings
-
-
-def claim(folder: Path, settings: dict[str, Any], fingerprint: Fingerprint) -> int:
-    """Make the folder this sweep's, or check that it already is, and return its version.
-
-    A larger count extends the sweep.
-    """
-    folder.mkdir(parents=True, exist_ok=True)
-    ours = [name for name in ("rows.csv", "chunks", "kept") if (folder / name).exists()]
-    marks = {"fingerprint": fingerprint} if fingerprint else {}
-    if not (folder / "sweep.json").exists():
-        if ours:
-            raise ValueError(f"{folder} has a {ours[0]} that is no sweep's. Use another folder.")
-        header = {"format": FORMAT, "version": VERSION, "settings": settings, **marks}
-        _write_header(folder, header, overwrite=False)
-
-    header, stored = _read_header(folder), read_settings(folder)
+def check_same_problem(folder: Path, ours: Header, stored: Header) -> None:
+    new, old = ours.settings, stored.settings
     # A problem may be renamed. Its fingerprint says whether it is the same.
-    free = ("count", "problem") if "problem" in stored and "problem" in settings else ("count",)
+    free = ("count", "problem") if "problem" in old and "problem" in new else ("count",)
     changes = [
-        f"{name} = {stored.get(name)}, not {settings.get(name)}"
-        for name in stored | settings
-        if name not in free and stored.get(name) != settings.get(name)
+        f"{name} = {old.get(name)}, not {new.get(name)}"
+        for name in old | new
+        if name not in free and old.get(name) != new.get(name)
     ]
     if changes:
         raise ValueError(
             f"{folder} holds a sweep with other settings ({'; '.join(changes)}). Repeat its "
             "settings to resume it, or use another folder."
         )
-    if change := first_difference(fingerprint, header.get("fingerprint", [])):
+    if change := first_difference(ours.fingerprint, stored.fingerprint):
+        raise another_problem(folder, change)
+
+
+def another_problem(folder: Path, change: str) -> ValueError:
+    return ValueError(
+        f"{folder} holds a sweep of another problem: {change} than it had then. Either the problem "
+        "was edited, or JAX draws other random numbers, as it does when JAX_THREEFRY_PARTITIONABLE "
+        "changes. Restore that to resume the sweep, or use another folder."
+    )
+
+
+def _check_same_measure(folder: Path, ours: Header, stored: Header) -> None:
+    if ours.measured and not stored.measured:
         raise ValueError(
-            f"{folder} holds a sweep of another problem: {change} than {stored['problem']} gave "
-            "it then. Pass that problem as it was to resume it, or use another folder."
+            f"{folder} holds a sweep without a measure, whose finished members cannot be measured "
+            "now. Leave the measure out to resume it, or use another folder."
         )
-    if settings["count"] > stored["count"]:
+    change = first_change(ours.measured, stored.measured) if ours.measured else "this call has none"
+    if stored.measured and change:
+        raise ValueError(
+            f"{folder} holds a sweep with another measure, of {stored.names}: {change}. Pass that "
+            "measure as it was to resume the sweep, or use another folder."
+        )
+
+
+def claim(folder: Path, ours: Header) -> Header:
+    """Make the folder this sweep's, or check that it already is, and return its header."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if find_header(folder) is None:
+        _write_header(folder, ours, overwrite=False)  # of several processes, the first one wins
+    stored = read_header(folder)
+    check_same_problem(folder, ours, stored)
+    _check_same_measure(folder, ours, stored)
+    # A larger count extends the sweep. A smaller one corrects it, if no finished member is cut off.
+    count = ours.settings["count"]
+    if count != stored.settings["count"] and count >= _end(folder):
         (folder / "rows.csv").unlink(missing_ok=True)  # it would pass for the whole sweep
-        header["settings"]["count"] = settings["count"]
-        _write_header(folder, header | marks, overwrite=True)
-    for name in ("chunks", "kept"):
+        stored.settings["count"] = count
+        stored.fingerprint.extend(ours.fingerprint[len(stored.fingerprint) :])
+        stored.measured.extend(ours.measured[len(stored.measured) :])
+        _write_header(folder, stored, overwrite=True)
+    for name in ("chunks", "kept", "samples") if stored.measured else ("chunks", "kept"):
         (folder / name).mkdir(exist_ok=True)
-    return int(header["version"])
+    return stored
 
 
 def _chunks(folder: Path) -> list[tuple[int, int, Path]]:
@@ -99,59 +151,62 @@ def _chunks(folder: Path) -> list[tuple[int, int, Path]]:
     return sorted((int(a), int(b), path) for (a, b), path in named if a.isdigit() and b.isdigit())
 
 
-def unfinished(folder: Path, indices: np.ndarray) -> np.ndarray:
-    """Those of the members whose rows are not on disk."""
-    done = np.zeros(indices.max(initial=0) + 1, dtype=bool)
-    for start, stop, _ in _chunks(folder):
-        done[start:stop] = True
-    return indices[~done[indices]]
+def _end(folder: Path) -> int:
+    """The index after the last finished member."""
+    return max((stop for _, stop, _ in _chunks(folder)), default=0)
 
 
-def to_do(folder: Path, indices: np.ndarray, chunk_size: int) -> Iterator[np.ndarray]:
-    """The members in chunks, less those that other processes finish meanwhile."""
-    due = 0.0
-    while len(indices):
-        yield indices[:chunk_size]
-        indices = indices[chunk_size:]
-        if (now := time.monotonic()) >= due:
-            indices = unfinished(folder, indices)
-            due = now + 100 * (time.monotonic() - now)  # listing takes at most 1% of the time
-
-
-def _write_table(path: Path, rows: Iterable[Iterable[Any]]) -> None:
-    with atomic(path) as file:
-        for row in itertools.chain([COLUMNS], rows):
-            file.write(",".join(map(str, row)).encode() + b"\n")
-
-
-def write_chunk(folder: Path, solved: Iterable[tuple[np.ndarray, Solution]], rtol: float) -> None:
-    """Write groups of members and their runs. Rows go last, since they mark members as done."""
-    rows = []
-    for indices, sols in solved:
-        for k, row in enumerate(rows_of(indices, sols, rtol)):
-            rows.append(row)
-            if row[1] in KEPT:
-                save_solution(folder / "kept" / f"{row[0]}.npz", sols[k])
-    rows.sort()
-    for _, numbered in itertools.groupby(enumerate(rows), lambda pair: pair[1][0] - pair[0]):
-        run = [row for _, row in numbered]
-        _write_table(folder / "chunks" / f"{run[0][0]:010}-{run[-1][0] + 1:010}.csv", run)
-
-
-def read_rows(folder: Path) -> Iterator[list[str]]:
-    """Every finished member once, in order, holding one chunk at a time."""
+def missing(folder: Path, count: int) -> Iterator[range]:
+    """Those of the first `count` members whose rows are not on disk."""
     following = 0
+    for start, stop, _ in [*_chunks(folder), (count, count, None)]:
+        if gap := range(following, min(start, count)):
+            yield gap
+        following = max(following, stop)
+
+
+def _write_table(path: Path, header: Header, rows: Iterable[Sequence]) -> None:
+    # `csv.writer` leaves a carriage return without quotes on some versions of Python.
+    def quoted(cell: str) -> str:
+        return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
+
+    own = len(header.columns) - len(header.names)
+    with atomic(path) as file:
+        for row in itertools.chain([header.columns], rows):
+            file.write(",".join([*map(str, row[:own]), *map(quoted, row[own:])]).encode() + b"\n")
+
+
+def write_rows(folder: Path, header: Header, rows: list[tuple]) -> None:
+    """One file for each range of consecutive members. From then on they count as finished."""
+    numbered = enumerate(sorted(rows))
+    for _, pairs in itertools.groupby(numbered, lambda pair: pair[1][0] - pair[0]):
+        run = [row for _, row in pairs]
+        _write_table(folder / "chunks" / f"{run[0][0]:010}-{run[-1][0] + 1:010}.csv", header, run)
+
+
+def read_rows(folder: Path, header: Header) -> Iterator[list[str]]:
+    """Every finished member once, in order, holding one chunk at a time."""
+    following, columns = 0, header.columns
     for start, stop, path in _chunks(folder):
-        text = path.read_text(encoding="utf-8", errors="replace")
-        rows = list(csv.reader(text.splitlines()))[1:]
-        whole = text.endswith("\n") and all(len(row) == len(COLUMNS) for row in rows)
-        if not whole or [row[0] for row in rows] != [str(k) for k in range(start, stop)]:
-            raise ValueError(f"{path} is damaged. Delete it and run the sweep again.")
+        try:
+            text = path.read_bytes().decode()
+            names, *rows = csv.reader(io.StringIO(text, newline=""), strict=True)
+            whole = names == columns and text.endswith("\n")
+            whole = whole and all(len(row) == len(columns) and row[1] in OUTCOMES for row in rows)
+            if not whole or [int(row[0]) for row in rows] != list(range(start, stop)):
+                raise ValueError
+        except (ValueError, csv.Error):
+            raise ValueError(f"{path} is damaged. Delete it and run the sweep again.") from None
         yield from rows[max(following - start, 0) :]
         following = max(following, stop)
 
 
+def read_summary(folder: Path, header: Header, settings: Settings) -> Sweep:
+    return summarise(settings, header.names, read_rows(folder, header))
+
+
 def merge_rows(folder: Path) -> None:
     """Write rows.csv, if every member is done."""
-    if not len(unfinished(folder, np.arange(read_settings(folder)["count"]))):
-        _write_table(folder / "rows.csv", read_rows(folder))
+    header = read_header(folder)
+    if not any(missing(folder, header.settings["count"])):
+        _write_table(folder / "rows.csv", header, read_rows(folder, header))

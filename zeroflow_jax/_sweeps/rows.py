@@ -1,36 +1,42 @@
 """A member's row, and the summary of many."""
 
+import array
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._results.solution import Solution
 from .._results.status import Status
+from .measures import from_cell, to_array
 
 COLUMNS = ("index", "outcome", "status", "sorted", "edges", "t", "steps", "d_off", "d_ev")
-# The outcomes whose members are kept.
+# The outcomes of the members whose runs are saved.
 KEPT = ("at_rest", "undecided", "failed")
-_OUTCOME = {
+# The keywords of `sweep` that its rows depend on, with their values.
+Settings = dict[str, Any]
+
+_OUTCOME_OF = {
     Status.DIAGONAL: "diagonal",
     Status.END_TIME: "end_time",
     Status.AT_REST: "at_rest",
     Status.OUT_OF_STEPS: "undecided",
 }
-_LABELS = {
+# Every outcome, and how a summary words it.
+OUTCOMES = {
     "diagonal": "diagonal",
     "at_rest": "at rest but not diagonal",
     "undecided": "undecided (out of steps)",
     "failed": "failed",
     "end_time": "not diagonal at t1",
 }
-_PARSED = np.dtype(
-    [("index", "i4"), ("outcome", "u1"), ("sorted", "?")]
-    + [("t", "f8"), ("steps", "i8"), ("d_off", "f8"), ("d_ev", "f8")]
-)
 _QUANTILES = {"min": 0.0, "median": 0.5, "90%": 0.9, "99%": 0.99, "max": 1.0}
 _GAPS_SHOWN = 8
+
+
+def count_edges(X0s: np.ndarray) -> np.ndarray:
+    return np.count_nonzero(np.triu(X0s, 1), axis=(1, 2))
 
 
 def rows_of(indices: np.ndarray, sols: Solution, rtol: float) -> Iterator[tuple]:
@@ -38,29 +44,31 @@ def rows_of(indices: np.ndarray, sols: Solution, rtol: float) -> Iterator[tuple]
     # A run to t1 does not stop at the diagonal, so the threshold of a run to rest is applied here.
     arrived = (sols.code == Status.END_TIME) & (sols.d_off <= min(100 * rtol, 1e-2))
     codes = np.where(arrived, Status.DIAGONAL, sols.code)
-    outcomes = [_OUTCOME.get(code, "failed") for code in codes.tolist()]
-    statuses = [str(Status(code)) for code in sols.code.tolist()]
-    diagonals = np.diagonal(sols.X, axis1=1, axis2=2)
+    outcomes = [_OUTCOME_OF.get(code, "failed") for code in codes.tolist()]
+    statuses = map({status: str(status) for status in Status}.get, sols.code.tolist())
+    diagonals = np.real(np.diagonal(sols.X, axis1=1, axis2=2))  # a Hermitian matrix's is real
     ascending = (codes == Status.DIAGONAL) & np.all(diagonals[:, 1:] >= diagonals[:, :-1], axis=1)
-    edges = np.count_nonzero(np.triu(sols.X0, 1), axis=(1, 2))
+    edges = count_edges(np.asarray(sols.X0))
     numbers = (ascending, edges, sols.t, sols.num_steps, sols.d_off, sols.d_ev)
     return zip(indices.tolist(), outcomes, statuses, *(x.tolist() for x in numbers), strict=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Sweep:
-    """A sweep's finished members. It prints as a summary.
+    """A sweep's finished members. It displays as a few lines, and `print` gives a full table.
 
     Attributes:
-        settings: what the rows depend on.
+        settings: the keywords of `sweep` that the rows depend on.
         counts: how many members were "diagonal", "at_rest", "undecided" and "failed", and in a
             sweep to t1, how many reached "end_time" without being diagonal.
         sorted: how many of the diagonal limits are in ascending order.
         t, steps, d_ev, d_off: one value for each finished member, in order.
         missing: the ranges of members that are not finished.
+        measured: for each column of the sweep's `measure`, one value for each finished member.
+            None becomes NaN, except in a column with text, which is an array of objects.
     """
 
-    settings: dict[str, Any]
+    settings: Settings
     counts: dict[str, int]
     sorted: int
     t: np.ndarray
@@ -68,42 +76,71 @@ class Sweep:
     d_ev: np.ndarray
     d_off: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     missing: tuple[range, ...] = ()
+    measured: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
-        lines = [", ".join(f"{key} = {value}" for key, value in self.settings.items())]
+        counts = (f"{count} {OUTCOMES[name]}" for name, count in self.counts.items() if count)
+        head = f"Sweep of {len(self.t)} members: {', '.join(counts) or 'none is done'}"
+        settings, *notes = self._description()
+        return "\n  ".join([head, settings, f"{self.sorted} sorted limits{self._share()}", *notes])
+
+    def __str__(self) -> str:
+        lines = list(self._description())
+        lines += [f"  {OUTCOMES[name]:<26}{count:>9}" for name, count in self.counts.items()]
+        lines.append(f"  {'sorted limits':<26}{self.sorted:>9} {self._share()}".rstrip())
+        result = ("d_off", self.d_off, ".1e") if "t1" in self.settings else ("t", self.t, ".4g")
+        table = [result, ("steps", self.steps, ".0f"), ("d_ev", self.d_ev, ".1e")]
+        table += [(name, x, ".3g") for name, x in self.measured.items() if x.dtype.kind in "if"]
+        width = max(len(name) for name, _, _ in table) + 1
+        lines.append(" " * (2 + width) + "".join(f"{name:>10}" for name in _QUANTILES))
+        for name, values, spec in table:
+            if len(values := values[np.isfinite(values)]):
+                quantiles = np.quantile(values, list(_QUANTILES.values()))
+                lines.append(f"  {name:<{width}}" + "".join(f"{q:>10{spec}}" for q in quantiles))
+        return "\n".join(lines)
+
+    def _share(self) -> str:
+        diagonal = self.counts["diagonal"]
+        return f" ({self.sorted / diagonal:.1%} of the diagonal)" if diagonal else ""
+
+    def _description(self) -> Iterator[str]:
+        """The settings, and then whatever a reader of the counts should know."""
+        settings = self.settings
+        yield ", ".join(f"{key} = {value}" for key, value in settings.items())
+        if settings.get("connected") and settings["density"] <= 2 / settings["n"]:
+            yield "every pattern is a tree, since the density is at most 2/n"
+        if self.measured:
+            yield f"measured: {', '.join(self.measured)}"
         if self.missing:
             gaps = [f"{gap[0]}-{gap[-1]}" if len(gap) > 1 else f"{gap[0]}" for gap in self.missing]
             if len(gaps) > _GAPS_SHOWN:
                 gaps[_GAPS_SHOWN - 1 : -1] = ["..."]
-            lines.append(
+            yield (
                 f"unfinished: {len(self.t)} members are done, and {sum(map(len, self.missing))} "
                 f"missing: {', '.join(gaps)}"
             )
-        lines += [f"  {_LABELS[name]:<26}{count:>9}" for name, count in self.counts.items()]
-        diagonal = self.counts["diagonal"]
-        share = f"  ({self.sorted / diagonal:.1%} of the diagonal)" if diagonal else ""
-        lines.append(f"  {'sorted limits':<26}{self.sorted:>9}{share}")
-        lines.append(" " * 8 + "".join(f"{name:>10}" for name in _QUANTILES))
-        result = ("d_off", ".1e") if "t1" in self.settings else ("t", ".4g")
-        for name, spec in (result, ("steps", ".0f"), ("d_ev", ".1e")):
-            values = getattr(self, name)
-            if len(values := values[np.isfinite(values)]):
-                quantiles = np.quantile(values, list(_QUANTILES.values()))
-                lines.append(f"  {name:<6}" + "".join(f"{q:>10{spec}}" for q in quantiles))
-        return "\n".join(lines)
 
 
-def summarise(settings: dict[str, Any], rows: Iterable[list[str]]) -> Sweep:
-    """The summary of the first `settings["count"]` members."""
-    outcomes = [name for name in _LABELS if name != "end_time" or "t1" in settings]
-    parsed = (
-        (int(k), outcomes.index(outcome), up == "True", float(t), int(steps), float(off), float(ev))
-        for k, outcome, _, up, _, t, steps, off, ev in rows
-        if int(k) < settings["count"]
+def summarise(settings: Settings, names: Sequence[str], rows: Iterable[list[str]]) -> Sweep:
+    """The summary of the first `settings["count"]` members, whose rows end in measured columns."""
+    counts = {name: 0 for name in OUTCOMES if name != "end_time" or "t1" in settings}
+    numbers, measured = array.array("d"), [[] for _ in names]
+    missing, following, ascending, count = [], 0, 0, settings["count"]
+    for index, outcome, _, is_sorted, _, t, steps, d_off, d_ev, *cells in rows:
+        if (index := int(index)) >= count:
+            break
+        if index > following:
+            missing.append(range(following, index))
+        following = index + 1
+        counts[outcome] += 1
+        ascending += is_sorted == "True"
+        numbers.extend(map(float, (t, steps, d_ev, d_off)))
+        for values, cell in zip(measured, cells, strict=True):
+            values.append(from_cell(cell))
+    if following < count:
+        missing.append(range(following, count))
+    t, steps, d_ev, d_off = np.asarray(numbers).reshape(-1, 4).T
+    columns = dict(zip(names, map(to_array, measured), strict=True))
+    return Sweep(
+        settings, counts, ascending, t, steps.astype(int), d_ev, d_off, tuple(missing), columns
     )
-    table = np.fromiter(parsed, _PARSED)
-    counts = {name: int(np.sum(table["outcome"] == k)) for k, name in enumerate(outcomes)}
-    ends = np.concatenate([[-1], table["index"], [settings["count"]]])
-    missing = tuple(range(ends[k] + 1, ends[k + 1]) for k in np.flatnonzero(np.diff(ends) > 1))
-    columns = {name: table[name] for name in ("t", "steps", "d_ev", "d_off")}
-    return Sweep(settings, counts, int(table["sorted"].sum()), **columns, missing=missing)

@@ -2,14 +2,14 @@
 
 import contextlib
 import ctypes
+import itertools
 import math
 import signal
 import threading
-from collections.abc import Iterator
-from typing import Any
+import time
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
-import numpy as np
 
 from .._inputs import as_count
 
@@ -17,7 +17,7 @@ from .._inputs import as_count
 _ROUNDS = 16
 
 
-def as_share(share: Any) -> tuple[int, int]:
+def as_share(share: object) -> tuple[int, int]:
     if share is None:
         return jax.process_index(), jax.process_count()
     if not isinstance(share, tuple | list) or len(share) != 2:
@@ -28,11 +28,31 @@ def as_share(share: Any) -> tuple[int, int]:
     return ours, shares
 
 
-def owners(indices: np.ndarray, count: int, shares: int) -> np.ndarray:
-    """The share that each member belongs to. Nothing about a machine enters it."""
+def deal(gaps: Iterable[range], count: int, shares: int) -> Iterator[tuple[int, range]]:
+    """These members cut into ranges, each with its share. Nothing about a machine enters it."""
     whole = math.ceil(count / (_ROUNDS * shares)) * shares
-    place = indices % whole
-    return place * shares // np.minimum(whole, count - (indices - place))  # the last may be short
+    for gap in gaps:
+        index = gap.start
+        while index < gap.stop:
+            first = index - index % whole
+            length = min(whole, count - first)  # the last round may be short
+            share = (index - first) * shares // length
+            stop = min(first + ((share + 1) * length + shares - 1) // shares, gap.stop)
+            yield share, range(index, stop)
+            index = stop
+
+
+def in_chunks(missing: Callable[[], Iterable[range]], chunk_size: int) -> Iterator[list[int]]:
+    """The missing members in chunks, less those that other processes finish meanwhile."""
+    left, position, due = iter(()), 0, -math.inf
+    while True:
+        if (now := time.monotonic()) >= due:
+            left = itertools.chain(*(range(max(r.start, position), r.stop) for r in missing()))
+            due = now + 100 * (time.monotonic() - now)  # looking takes at most 1% of the time
+        if not (chunk := list(itertools.islice(left, chunk_size))):
+            return
+        yield chunk
+        position = chunk[-1] + 1
 
 
 @contextlib.contextmanager

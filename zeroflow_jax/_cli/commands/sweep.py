@@ -4,16 +4,14 @@ import argparse
 import os
 import pkgutil
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from ... import Sweep, plot, sweep
 from ..._integrate.settings import SOLVERS
-from ..._sweeps.folder import read_settings
+from ..._sweeps.folder import read_header
 from ..._sweeps.rows import KEPT
-from ..._sweeps.shares import owners
+from ..._sweeps.shares import deal
 from ..._sweeps.sweep import MAX_STEPS, RTOL
 from .. import common
 
@@ -23,16 +21,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--count", type=int, required=True, metavar="C", help="how many members")
     add("--seed", type=int, required=True, metavar="S", help="the seed of all members")
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+    add("--measure", metavar="MODULE:FUNCTION", help="more columns: from a Solution to a dict")
     add("--chunk-size", type=int, metavar="N", help="the members written at a time")
     add("--plot", type=Path, metavar="FILE", help="draw the finished sweep (.png, .pdf or .svg)")
     add = parser.add_argument_group("the Zero flow on random patterns, or --problem").add_argument
     add("--n", type=int, help="the size of the matrices")
     add("--density", type=float, metavar="P", help="the probability of each edge")
-    add("--connected", action="store_true", help="draw connected patterns only")
+    add("--connected", action="store_true", help="only connected ones; all are trees if P <= 2/n")
     add("--problem", metavar="MODULE:FUNCTION", help="your own, from a JAX key to (flow, X0)")
     add = parser.add_argument_group("each run").add_argument
     add("--t1", type=float, metavar="T", help="the end time; without it, run to rest")
-    add("--solver", choices=SOLVERS, help="default: DIR's, else taylor if it applies, else dopri5")
+    add("--solver", choices=SOLVERS, help="default: DIR's, else taylor where safe, else dopri5")
     add("--rtol", type=float, default=RTOL, help=f"default: {RTOL}; diagonal is d_off <= 100 rtol")
     add("--max-steps", type=int, default=MAX_STEPS, metavar="N", help=f"default: {MAX_STEPS}")
     add = parser.add_argument_group("several processes, which share DIR").add_argument
@@ -58,11 +57,11 @@ def _share(options: argparse.Namespace) -> tuple[int, int] | None:
     return ours, shares
 
 
-def _import_problem(name: str) -> Any:
+def _import_function(flag: str, name: str) -> Callable:
     module, _, function = name.partition(":")
     if not (module and function) or module.endswith(".py"):
         raise ValueError(
-            f"--problem {name} must read MODULE:FUNCTION, such as mine:draw for the function draw "
+            f"{flag} {name} must read MODULE:FUNCTION, such as mine:draw for the function draw "
             "in the file mine.py."
         )
     if os.getcwd() not in sys.path:  # as `python -m` has it
@@ -71,7 +70,7 @@ def _import_problem(name: str) -> Any:
         return pkgutil.resolve_name(name)
     except Exception as error:
         raise ValueError(
-            f"--problem {name} cannot be imported from this folder or Python's path: "
+            f"{flag} {name} cannot be imported from this folder or Python's path: "
             f"{type(error).__name__}: {error}"
         ) from error
 
@@ -79,14 +78,16 @@ def _import_problem(name: str) -> Any:
 def _report(summary: Sweep, options: argparse.Namespace) -> None:
     print(summary)
     if summary.missing:
-        left = np.concatenate([np.arange(gap.start, gap.stop) for gap in summary.missing])
-        shares = np.unique(owners(left, options.count, options.num_processes or 1))
+        dealt = deal(summary.missing, options.count, options.num_processes or 1)
+        shares = sorted({share for share, _ in dealt})
         print(f"left for --process-id {','.join(map(str, shares))}; the last one writes rows.csv")
         return
-    if (held := read_settings(options.out)["count"]) > options.count:
+    if (held := read_header(options.out).settings["count"]) > options.count:
         print(f"these are the first {options.count} of the {held} members in {options.out}")
     if (options.out / "rows.csv").exists():
         print(f"rows: {options.out / 'rows.csv'}")
+    else:
+        print("rows.csv is written once --count takes in every finished member")
     if kept := sum(summary.counts[outcome] for outcome in KEPT):
         goal = "end diagonal" if options.t1 is None else "reach t1"
         print(f"the {kept} that did not {goal}: {options.out / 'kept'}")
@@ -97,15 +98,17 @@ def _report(summary: Sweep, options: argparse.Namespace) -> None:
 
 
 def command(options: argparse.Namespace) -> int:
-    if options.plot and options.plot.parent == options.out:
-        options.out.mkdir(parents=True, exist_ok=True)
-    common.check_output(options.plot, common.PICTURES, "--plot")
+    picture = options.plot
+    awaits_folder = picture and picture.parent == options.out and not options.out.exists()
+    if not (awaits_folder and picture.suffix.lower() in common.PICTURES):
+        common.check_output(picture, common.PICTURES, "--plot")
     share = _share(options)
     names = ("n", "density", "connected", "count", "seed", "t1", "solver", "rtol", "max_steps")
     settings = {name: getattr(options, name) for name in (*names, "chunk_size")}
     settings["progress"] = common.shows_progress()
-    if options.problem is not None:
-        settings["problem"] = _import_problem(options.problem)
+    for keyword in ("problem", "measure"):
+        if (name := getattr(options, keyword)) is not None:
+            settings[keyword] = _import_function(f"--{keyword}", name)
     summary = sweep(options.out, **settings, share=share)
     if options.coordinator is not None:
         if options.process_id != 0:

@@ -6,22 +6,24 @@ JAX compares functions by identity and Python floats by value, and would compile
 
 import functools
 import types
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from .._types import PyTree
+
 
 class _Closure(eqx.Module):
     """A function as a pytree of the values that it has captured."""
 
-    template: Any  # the function
+    template: Callable
     cells: tuple
     defaults: tuple | None
-    keyword_defaults: dict[str, Any] | None
+    keyword_defaults: dict[str, PyTree] | None
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+    def __call__(self, *arguments: PyTree, **keywords: PyTree) -> PyTree:
         code, namespace = self.template.__code__, self.template.__globals__
         cells = tuple(map(types.CellType, self.cells))
         function = types.FunctionType(code, namespace, None, self.defaults, cells)
@@ -29,24 +31,25 @@ class _Closure(eqx.Module):
         return function(*arguments, **keywords)
 
 
-def lift(tree: Any, templates: dict[Any, types.FunctionType]) -> Any:
+def expose_numbers(tree: PyTree, templates: dict[Hashable, types.FunctionType]) -> PyTree:
     """`tree` with its floats as arrays, and its local functions and partials as pytrees.
 
     `templates` collects one function for each piece of code. It must not outlive a sweep: a
     compiled program holds the values that the code's global names had.
     """
 
-    def lifted(leaf: Any) -> Any:
-        if isinstance(leaf, float):
+    def exposed(leaf: object) -> PyTree:
+        if isinstance(leaf, float | complex):
             return np.asarray(leaf)
         if isinstance(leaf, functools.partial):
-            function, arguments, keywords = lift((leaf.func, leaf.args, leaf.keywords), templates)
+            parts = leaf.func, leaf.args, leaf.keywords
+            function, arguments, keywords = expose_numbers(parts, templates)
             return eqx.Partial(function, *arguments, **keywords)
         if isinstance(leaf, types.FunctionType) and "<locals>" in leaf.__code__.co_qualname:
             template = templates.setdefault((leaf.__code__, id(leaf.__globals__)), leaf)
             cells = tuple(cell.cell_contents for cell in leaf.__closure__ or ())
-            captured = lift((cells, leaf.__defaults__, leaf.__kwdefaults__), templates)
-            return _Closure(template, *captured)
+            captured = cells, leaf.__defaults__, leaf.__kwdefaults__
+            return _Closure(template, *expose_numbers(captured, templates))
         return leaf
 
-    return jax.tree.map(lifted, tree)
+    return jax.tree.map(exposed, tree)
