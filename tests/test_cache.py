@@ -105,3 +105,13 @@ def test_the_entries_used_last_are_kept(tmp_path):
         os.utime(path, times)
     prune(tmp_path, 25)
     assert [path.exists() for path in paths] == [True, False, False, True, True]
+
+
+def test_old_drafts_are_pruned(tmp_path):
+    old, fresh, other = (tmp_path / f".{name}.tmp" for name in ("a" * 32, "b" * 32, "notes"))
+    for path in (old, fresh, other):
+        path.touch()
+    for path in (old, other):
+        os.utime(path, (0, 0))
+    prune(tmp_path)
+    assert set(tmp_path.iterdir()) == {fresh, other}

@@ -40,7 +40,7 @@ def test_graphs_reach_the_entry_points():
     [
         (nx.path_graph(3, nx.DiGraph), "not symmetric"),
         (nx.Graph([(0, 1, {"weight": "heavy"})]), r"edge \(0, 1\).*'heavy'"),
-        (nx.Graph([(0, 1, {"weight": np.complex128(1j)})]), "real numbers"),
+        (nx.Graph([(0, 1, {"weight": np.complex128(1j)})]), "complex"),
         (nx.path_graph(3).edges, "EdgeView"),
         (nx.path_graph(3).adj, "AdjacencyView"),
         (np.ma.masked_equal(PATH, 1), "masked"),

@@ -1,5 +1,7 @@
+import errno
 import os
 import stat
+import zipfile
 
 import jax
 import numpy as np
@@ -40,17 +42,19 @@ def test_saved_runs_come_back_whole(tmp_path):
         jax.tree.map(lambda a, b: assert_array_equal(a, b, strict=True), loaded, sol)
     with np.load(tmp_path / "run") as plain:
         assert (plain["version"], plain["status"]) == (1, "end time reached")
+        assert "allow_pickle" not in plain
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     def full_disk(_):
-        raise OSError("no space")
+        raise OSError(errno.ENOSPC, "no space")
 
     (tmp_path / "run").write_text("old")
     sol = zf.solve(zf.TodaFlow(), SMALL, 1.0)
     monkeypatch.setattr("os.fsync", full_disk)
-    with pytest.raises(OSError, match="no space"):
+    with pytest.raises(OSError, match="no space") as caught:
         zf.save_solution(tmp_path / "run", sol)
+    assert caught.value.filename == str(tmp_path / "run")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
@@ -59,6 +63,8 @@ def test_saved_format_version_1(tmp_path):
     arrays = {"X": SMALL, "X0": SMALL, "t": 1.0, "t1": np.inf, "d_ev": 0.0, "d_off": 1.0}
     arrays |= {"ok": True, "code": 2, "num_steps": 5, "num_rejected": 1}
     np.savez(path, format="zeroflow_jax.Solution", version=1, **arrays)
+    with zipfile.ZipFile(path, "a") as archive, archive.open("allow_pickle.npy", "w") as stray:
+        np.save(stray, False)  # as the first releases wrote under NumPy 2.0
     sol = zf.load_solution(path)
     assert sol.status is zf.Status.AT_REST and sol.Q is None
     for name, value in arrays.items():

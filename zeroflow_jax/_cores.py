@@ -7,13 +7,13 @@ import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import scipy.linalg  # noqa: F401  loads the BLAS that JAX calls, so that threadpoolctl finds it
 import threadpoolctl
 
-from ._memory import control_groups
+from ._memory import control_groups, default_device
 
 Result = TypeVar("Result")
 
@@ -70,9 +70,9 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
-def run_alone(program: Callable[..., Result], *arguments: Any) -> Result:
+def run_alone(program: Callable[..., Result], *arguments: object) -> Result:
     """Call a jitted function, and on a CPU hold BLAS to one thread until it has finished."""
-    if jax.default_backend() != "cpu":
+    if default_device().platform != "cpu":
         return program(*arguments)
     with one_blas_thread:
         result = program(*arguments)

@@ -1,5 +1,9 @@
 """Graphs and sparse matrices from other libraries, which are recognised without importing them."""
 
+import inspect
+import numbers
+import os
+import warnings
 import weakref
 from typing import Any
 
@@ -12,32 +16,54 @@ from ._memory import ALGEBRA_BYTES, require_memory
 _ROWS: dict[int, np.ndarray] = {}
 
 
-def is_graph(x: Any) -> bool:
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def is_graph(x: object) -> bool:
     return hasattr(x, "adj") and hasattr(x, "nodes") and not hasattr(x, "__array__")
+
+
+def _warn_of_unused_weights(graph: Any, name: str) -> None:
+    attributes = [item for *_, data in graph.edges(data=True) for item in data.items()]
+    numeric = [k for k, x in attributes if isinstance(x, numbers.Number) and type(x) is not bool]
+    if numeric and all(key != "weight" for key, _ in attributes):
+        warn(
+            f"{name} is a graph whose edges have {', '.join(map(repr, dict.fromkeys(numeric)))} "
+            "but no 'weight', so each edge counts 1. Pass networkx.to_numpy_array(graph, "
+            f"weight={numeric[0]!r}) to use those numbers, or weight=None to leave them out."
+        )
 
 
 def adjacency(graph: Any, name: str, *, weighted: bool = True) -> np.ndarray:
     """Rows follow `graph.nodes`. An edge counts its "weight" or 1, and parallel edges add up."""
     row = {node: k for k, node in enumerate(graph.nodes)}
     require_memory(ALGEBRA_BYTES * len(row) ** 2, f"{name}, a graph of {len(row):,} nodes,")
+    if weighted:
+        _warn_of_unused_weights(graph, name)
     A, multiple = np.zeros((len(row), len(row))), weighted and graph.is_multigraph()
     for node, neighbours in graph.adj.items():
         for other, data in neighbours.items():
             edges = data.values() if multiple else [data]
             weights = [edge.get("weight", 1) for edge in edges] if weighted else [1]
             try:
-                if np.iscomplexobj(weights):
-                    raise TypeError
-                A[row[node], row[other]] = sum(map(float, weights))
+                total = sum(map(complex, weights))
             except (TypeError, ValueError):
                 raise ValueError(
                     f"{name} is a graph whose edge ({node!r}, {other!r}) has the weight "
-                    f"{', '.join(map(repr, weights))}. Weights must be real numbers."
+                    f"{', '.join(map(repr, weights))}. Weights must be numbers."
                 ) from None
+            if total.imag:
+                A = A.astype(np.complex128, copy=False)
+            A[row[node], row[other]] = total if total.imag else total.real
     return A
 
 
-def note_labels(mask: Any, graph: Any) -> None:
+def note_labels(mask: object, graph: Any) -> None:
     nodes = list(graph.nodes)
     counting = list(range(len(nodes)))
     if nodes != counting and set(nodes) == set(counting):
@@ -45,7 +71,7 @@ def note_labels(mask: Any, graph: Any) -> None:
         weakref.finalize(mask, _ROWS.pop, id(mask), None)
 
 
-def rows_of_labels(mask: Any) -> np.ndarray | None:
+def rows_of_labels(mask: object) -> np.ndarray | None:
     return _ROWS.get(id(mask))
 
 

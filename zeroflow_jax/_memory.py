@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
@@ -28,9 +29,21 @@ def control_groups(root: Path, controller: str) -> Iterator[Path]:
             yield root / "sys/fs/cgroup" / mount / folder
 
 
+def _address_space() -> float:
+    """What `ulimit -v` leaves. It counts reserved addresses, and JAX starts by reserving many."""
+    limit = math.inf
+    with contextlib.suppress(ImportError, OSError):
+        import resource  # Windows has none
+
+        if (soft := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limit = soft
+            limit -= int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    return max(limit, 0)
+
+
 @functools.cache
 def host_memory(root: Path = Path("/")) -> int:
-    """Bytes of main memory, within the limit of a container or a cluster's job."""
+    """Bytes of main memory, within the limit of a container, a cluster's job or `ulimit -v`."""
     size = _ASSUMED
     with contextlib.suppress(AttributeError, ValueError, OSError):
         size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -38,13 +51,23 @@ def host_memory(root: Path = Path("/")) -> int:
         for name in ("memory.max", "memory.limit_in_bytes"):
             with contextlib.suppress(ValueError, OSError):  # "max", or no such group
                 size = min(size, int((folder / name).read_text()))
-    return size
+    return int(min(size, _address_space()))
+
+
+def default_device() -> jax.Device:  # pyright: ignore
+    """Where a call on NumPy input runs. `jax.default_device` holds a device or a platform."""
+    chosen = jax.config.jax_default_device  # pyright: ignore
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 @functools.cache
+def _device_memory(device: jax.Device) -> int:  # pyright: ignore
+    return (device.memory_stats() or {}).get("bytes_limit") or host_memory()
+
+
 def memory_size() -> int:
     """Bytes on the default device: the accelerator's, or the host's."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
+    return _device_memory(default_device())
 
 
 def require_memory(size: float, what: str, remedy: str = "Use a smaller matrix.") -> None:

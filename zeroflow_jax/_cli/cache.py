@@ -9,6 +9,7 @@ import hashlib
 import os
 import platform
 import re
+import time
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -18,8 +19,11 @@ from typing import Any
 import jax
 import platformdirs
 
+from .._files.atomic import DRAFT
+
 _LIMIT = 256 * 2**20
-_ENTRY = re.compile(r"(.+)-[0-9a-f]{64}-cache")
+_DRAFT_SECONDS = 3600  # a younger draft may belong to a command that is still writing it
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
 _FAULT = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
 
 in_use: ContextVar[Path | None] = ContextVar("in_use", default=None)
@@ -49,13 +53,13 @@ def _folder() -> Path | None:
     return None if shared else folder
 
 
-def _entries(folder: Path) -> Iterator[tuple[str, Path, os.stat_result]]:
-    """The program's name, path and status. Another command may remove an entry at any time."""
+def _entries(folder: Path, form: re.Pattern[str] = _ENTRY) -> Iterator[tuple[Path, os.stat_result]]:
+    """The files whose names have this form. Another command may remove one at any time."""
     with contextlib.suppress(OSError):
         for path in folder.iterdir():
             with contextlib.suppress(OSError):
-                if match := _ENTRY.fullmatch(path.name):
-                    yield match[1], path, path.stat()
+                if form.fullmatch(path.name):
+                    yield path, path.stat()
 
 
 def _remove(path: Path) -> None:
@@ -64,9 +68,12 @@ def _remove(path: Path) -> None:
 
 
 def prune(folder: Path, limit: int = _LIMIT) -> None:
-    """Keep the entries that were used last."""
-    entries = sorted(_entries(folder), key=lambda e: -max(e[2].st_atime, e[2].st_mtime))
-    for _, path, status in entries:
+    """Keep the entries that were used last, and remove the drafts of commands that were killed."""
+    for path, status in _entries(folder, DRAFT):
+        if status.st_mtime < time.time() - _DRAFT_SECONDS:
+            _remove(path)
+    entries = sorted(_entries(folder), key=lambda e: -max(e[1].st_atime, e[1].st_mtime))
+    for path, status in entries:
         limit -= status.st_size
         if limit < 0:
             _remove(path)
@@ -89,8 +96,8 @@ def compilation_cache() -> Iterator[None]:
         """JAX compiles afresh when it cannot read an entry, but never replaces one."""
         if not (fault := re.match(_FAULT, str(message))):
             return show(message, *details, **more)
-        for name, path, _ in _entries(folder):
-            if name == fault[2]:
+        for path, _ in _entries(folder):
+            if path.name.rsplit("-", 2)[0] == fault[2]:
                 _remove(path)
 
     with warnings.catch_warnings():

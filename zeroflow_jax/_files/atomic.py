@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import stat
 import uuid
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 PathLike = str | os.PathLike[str]
+DRAFT = re.compile(r"\.[0-9a-f]{32}\.tmp$")  # the name of a file while it is being written
 
 
 def destination(path: PathLike) -> Path:
@@ -37,6 +39,16 @@ def atomic(path: PathLike, *, overwrite: bool = True) -> Iterator[BinaryIO]:
 
     With `overwrite=False`, the first of several writers wins and the others' work is dropped.
     """
+    try:
+        yield from _through_a_draft(path, overwrite)
+    except OSError as error:
+        # The system names the draft, which means nothing to the user, or no file at all.
+        if error.errno and (not error.filename or DRAFT.search(str(error.filename))):
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise
+
+
+def _through_a_draft(path: PathLike, overwrite: bool) -> Iterator[BinaryIO]:
     try:
         old = os.stat(path)
     except FileNotFoundError:
