@@ -1,6 +1,7 @@
 """Sweeps over a user's own problem."""
 
 import functools
+import inspect
 
 import jax
 import jax.numpy as jnp
@@ -192,6 +193,7 @@ def test_a_new_function_for_each_member_needs_one_program(make):
     last = jax.tree.map(lambda x: x[4] if isinstance(x, np.ndarray) else x, group.flows)
     flow, X0 = member(problem, 4)
     assert_allclose(last.v(group.X0s[4]), flow.v(X0))
+    assert list(inspect.signature(last.v).parameters) == list(inspect.signature(flow.v).parameters)
 
 
 def test_functions_that_need_plain_values_keep_them_and_the_user_is_told_the_cost():

@@ -4,7 +4,6 @@ With `count=`, member k depends only on the key and k, so a longer batch extends
 """
 
 import functools
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -15,6 +14,7 @@ from jaxtyping import Array, Bool, Inexact, PRNGKeyArray
 
 from ._algebra.matrices import packed_size, unpack
 from ._algebra.pattern import Pattern, PatternLike
+from ._foreign import warn
 from ._inputs import as_count, as_scalar, concrete, require_float64
 from ._memory import require_memory
 from ._types import ScalarLike
@@ -59,19 +59,18 @@ def _random_mask(key: PRNGKeyArray, n: int, density: Array, connected: bool) -> 
     return _tree_mask(tree_key, n) | (draws * (1 - 2 / n) < density - 2 / n)
 
 
-def as_density(density: ScalarLike, n: int, connected: bool, stacklevel: int = 3) -> Array:
-    """Check a density, and warn the user's code, `stacklevel` frames up, if it must be raised."""
+def as_density(density: ScalarLike, n: int, connected: bool) -> Array:
+    """Check a density, and warn if it must be raised."""
     density = as_scalar(density, "density")
     if (value := concrete(density)) is None:
         return density
     if value > 1:
         raise ValueError(f"density is a probability, so at most 1, but is {value:g}.")
     if connected and n > 1 and value < 2 / n * (1 - 1e-9):
-        warnings.warn(
+        warn(
             f"A connected pattern with n = {n} has a density of at least 2/n = {2 / n:.3g}, so "
             f"density = {value:g} is raised to that, and every pattern is a tree. For patterns "
-            "with cycles, ask for more than 2/n.",
-            stacklevel=stacklevel,
+            "with cycles, ask for more than 2/n."
         )
     return density
 

@@ -5,7 +5,6 @@ import contextlib
 import functools
 import math
 import traceback
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from .._algebra.matrices import packed_size
 from .._algebra.pattern import SMALL, Pattern
 from .._flows.base import Flow, bind_batch
 from .._flows.zero import ZeroFlow
+from .._foreign import warn
 from .._inputs import as_array, check_square
 from .._steppers.choice import TAYLOR, fastest_solver
 from .._types import MatrixLike, PyTree
@@ -145,11 +145,10 @@ class OwnMembers:
         before = len(self._programs)
         self._programs.update(map(hash, found))
         if before <= _MANY_PROGRAMS < len(self._programs):
-            warnings.warn(
+            warn(
                 f"The members need over {_MANY_PROGRAMS} compiled programs, of seconds each. "
                 "Members share one if they differ only in the values of arrays: keep what varies "
-                "in the flow's array fields, and give patterns one capacity=.",
-                stacklevel=2,
+                "in the flow's array fields, and give patterns one capacity=."
             )
         for members in found.values():
             yield Group(*jax.tree.map(_stacked, *members))

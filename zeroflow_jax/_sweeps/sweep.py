@@ -17,7 +17,7 @@ from .._files.atomic import PathLike
 from .._files.saved import load_solution, save_solution
 from .._inputs import as_count
 from .._integrate.settings import SOLVERS, make_settings
-from .._memory import host_memory, require_memory
+from .._memory import default_device, host_memory, require_memory
 from .._results.solution import Solution
 from .._solve.solve_batch import solve_stacked
 from .._steppers.choice import Solver
@@ -199,7 +199,7 @@ def _members(
                 "Give n and density for the built-in problem, or a problem of your own."
             )
         n = as_count(n, "n")
-        density = float(random.as_density(density, n, connected, stacklevel=4))
+        density = float(random.as_density(density, n, connected))
         return BuiltInMembers(n, density, bool(connected), seed)
     if not callable(problem):
         raise ValueError(f"problem must be a function of a JAX key, but is {problem!r}.")
@@ -239,7 +239,7 @@ def _choose_solver(
 def _as_chunk_size(chunk_size: int | None, n: int, count: int) -> int:
     """By default seconds of work, so that a kill loses little, yet every device is kept busy."""
     devices = jax.local_device_count()
-    if chunk_size is None and jax.default_backend() != "cpu":
+    if chunk_size is None and default_device().platform != "cpu":
         chunk_size = devices * max(2**21 // n**2, 16)
     elif chunk_size is None:
         # A chunk waits for its slowest member, which takes ten times the usual steps or more.
