@@ -1,153 +1,216 @@
-"""`nearest` against SLSQP and against its first release, and on every small graph."""
+"""`nearest` against SLSQP on planted problems, and on every small graph."""
 
 import collections
 import functools
-import subprocess
-import sys
-import tempfile
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-import jax
 import networkx as nx
 import numpy as np
+import scipy.linalg
 import scipy.optimize
-from measure import Ratio, race, seconds
+from measure import Ratio, race
 from threadpoolctl import threadpool_limits
 
 import zeroflow_jax as zf
 
-Problem = tuple[np.ndarray, np.ndarray, np.ndarray]  # D, the eigenvalues and the mask
 
-_RELEASE = "afed473"
-_RUN_RELEASE = """
-import numpy as np, zeroflow_jax as zf
-problems = zip(*np.load("problems.npz").values())
-np.save("found.npy", [zf.nearest(*problem, throw=False).X for problem in problems])
-"""
+class Problem(NamedTuple):
+    D: np.ndarray
+    eigenvalues: np.ndarray
+    mask: np.ndarray
+    options: dict
 
 
 def _symmetric(upper: np.ndarray) -> np.ndarray:
     return np.triu(upper) + np.triu(upper, 1).T
 
 
-def planted(n: int, seed: int) -> Problem:
-    """A normal matrix with 4 neighbours a row gives the spectrum, and with noise added, D."""
+def _draw(n: int, seed: int) -> tuple[np.random.Generator, np.ndarray, float]:
+    """A generator, a pattern with 4 neighbours a row, and the size of the noise in D."""
     rng = np.random.default_rng([2005, n, seed])
     mask = _symmetric(rng.random((n, n)) < 4 / (n - 1)) | np.eye(n, dtype=bool)
+    return rng, mask, (0.1, 0.3, 1.0)[seed % 3]
+
+
+def plain(n: int, seed: int) -> Problem:
+    """A normal matrix gives the spectrum, and with noise added, D."""
+    rng, mask, size = _draw(n, seed)
     X, noise = (_symmetric(rng.normal(size=(n, n))) * mask for _ in range(2))
-    return X + (0.1, 0.3, 1.0)[seed % 3] * noise, np.linalg.eigvalsh(X), mask
+    return Problem(X + size * noise, np.linalg.eigvalsh(X), mask, {})
 
 
-def slsqp(D: np.ndarray, eigenvalues: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """From D, in an orthonormal basis, with analytic derivatives and one `eigh` for each point."""
-    i, j = np.nonzero(np.triu(mask))
-    weight = np.where(i == j, 1.0, np.sqrt(2))
-    d = weight * D[i, j]
+def laplacian(n: int, seed: int) -> Problem:
+    """Springs from 0.2 to 2 give the spectrum. D's are off by random factors. None may be < 0.1."""
+    rng, mask, size = _draw(n, seed)
+    edges = mask & ~np.eye(n, dtype=bool)
+    springs = _symmetric(rng.uniform(0.2, 2, (n, n))) * edges
+    draft = springs * np.exp(size * _symmetric(rng.normal(size=(n, n))))
+    X, D = (np.diag(W.sum(axis=1)) - W for W in (springs, draft))
+    options = {"row_sums": 0.0, "bounds": (-np.inf, np.where(edges, -0.1, np.inf))}
+    return Problem(D, np.linalg.eigvalsh(X), mask, options)
+
+
+def mirrored(n: int, seed: int) -> Problem:
+    """Odd gaps give perfect state transfer. D is a uniform chain with noise."""
+    rng, _, size = _draw(n, seed)
+    eigenvalues = np.cumsum(rng.choice([1.0, 3.0], n))
+    eigenvalues = 4 * (eigenvalues - eigenvalues.mean()) / np.ptp(eigenvalues)
+    chain = np.eye(n, k=1) + np.eye(n, k=-1)
+    mask = (chain + np.eye(n)) > 0
+    D = chain + size * _symmetric(rng.normal(size=(n, n))) * mask
+    return Problem(D, eigenvalues, mask, {"symmetry": np.arange(n)[::-1]})
+
+
+def nonnegative(n: int, seed: int) -> Problem:
+    """As `plain`, with the sizes of the normal entries. D has negative ones."""
+    rng, mask, size = _draw(n, seed)
+    X, noise = (_symmetric(rng.normal(size=(n, n))) * mask for _ in range(2))
+    options = {"bounds": (0.0, np.inf)}
+    return Problem(np.abs(X) + size * noise, np.linalg.eigvalsh(np.abs(X)), mask, options)
+
+
+def partial(n: int, seed: int) -> Problem:
+    """As `plain`, with the lowest quarter of the spectrum."""
+    D, eigenvalues, mask, _ = plain(n, seed)
+    count = (n + 2) // 4
+    return Problem(D, eigenvalues[:count], mask, {"indices": np.arange(count)})
+
+
+KINDS = (plain, laplacian, mirrored, nonnegative, partial)
+
+
+def meets(problem: Problem, X: np.ndarray, spectrum: float, rest: float) -> bool:
+    """Whether X has the eigenvalues and meets the constraints, to these shares of its width."""
+    _, wanted, mask, options = problem
+    if not np.isfinite(X).all():
+        return False
+    eigenvalues, p = np.linalg.eigvalsh(X), options.get("symmetry", np.arange(len(X)))
+    lower, upper = options.get("bounds", (-np.inf, np.inf))
+    errors = [X[~mask], X - np.clip(X, lower, upper), X - X[p][:, p]]
+    errors += [X.sum(axis=1) - options["row_sums"]] if "row_sums" in options else []
+    return bool(
+        np.abs(eigenvalues[: len(wanted)] - wanted).max() <= spectrum * np.ptp(eigenvalues)
+        and max(np.abs(error).max(initial=0) for error in errors) <= rest * np.ptp(eigenvalues)
+    )
+
+
+def _slsqp_solved(problem: Problem, X: np.ndarray) -> bool:
+    """SLSQP is allowed errors a thousand times those of `nearest`."""
+    return meets(problem, X, 1e-9, 1e-9)
+
+
+def slsqp(problem: Problem, starts: int = 8) -> np.ndarray:
+    """SLSQP with analytic derivatives and one `eigh` for each point, started again if it fails.
+
+    Its variables are orthonormal, so its first Hessian is the objective's. Mirrored entries share
+    one. A Laplacian's eigenvalues of 0 are left out, as they would make its equations singular.
+    It starts from D, but on a mirrored chain from uniform edges, as `nearest` does: from D it often
+    fails there, and slowly.
+    """
+    D, wanted, mask, options = problem
+    n, (i, j) = len(D), np.nonzero(np.triu(mask))
+    p = options.get("symmetry", np.arange(n))
+    image = np.minimum(p[i], p[j]) * n + np.maximum(p[i], p[j])
+    _, first, owner = np.unique(np.minimum(i * n + j, image), True, True)
+    copies = np.where(i == j, 1.0, 2.0)
+    length = np.sqrt(np.bincount(owner, copies))
+    gather = np.eye(len(length))[owner] * (copies / length[owner])[:, None]
+    d = D[i, j] @ gather
+    places = np.arange(len(wanted))
+    sums = np.zeros((0, len(d)))
+    if "row_sums" in options:
+        places = places[wanted > 1e-12]
+        sums = (np.eye(n)[:, i] + np.eye(n)[:, j]) / 2 @ gather
+    bounds = None
+    if "bounds" in options:
+        ends = (np.broadcast_to(end, D.shape)[i, j][first] * length for end in options["bounds"])
+        bounds = scipy.optimize.Bounds(*ends)
 
     def matrix(x: np.ndarray) -> np.ndarray:
         X = np.zeros_like(D)
-        X[i, j] = X[j, i] = x / weight
+        X[i, j] = X[j, i] = (x / length)[owner]
         return X
 
     @functools.lru_cache(1)
     def eigh(x: bytes) -> tuple[np.ndarray, np.ndarray]:
-        return np.linalg.eigh(matrix(np.frombuffer(x)))
+        eigenvalues, Q, _ = scipy.linalg.lapack.dsyevd(matrix(np.frombuffer(x)))
+        return eigenvalues[places], Q[:, places]
 
     def jacobian(x: np.ndarray) -> np.ndarray:
         Q = eigh(x.tobytes())[1]
-        return (Q[i] * Q[j]).T * weight
+        J = (Q[i] * Q[j]).T
+        return np.vstack([J @ gather if "symmetry" in options else J * length, sums])
 
-    result = scipy.optimize.minimize(
-        lambda x: ((x - d) @ (x - d) / 2, x - d),
-        d,
-        jac=True,
-        method="SLSQP",
-        constraints={
-            "type": "eq",
-            "fun": lambda x: eigh(x.tobytes())[0] - eigenvalues,
-            "jac": jacobian,
-        },
-        options={"ftol": 1e-12, "maxiter": 1000},
-    )
-    return matrix(result.x)
+    equations = {
+        "type": "eq",
+        "fun": lambda x: np.concatenate([eigh(x.tobytes())[0] - wanted[places], sums @ x]),
+        "jac": jacobian,
+    }
+    start, X = d, D
+    if "symmetry" in options:
+        start = np.sign(d) * ((i != j) @ gather) * wanted.std() / np.sqrt(2)
+    for attempt in range(starts):
+        result = scipy.optimize.minimize(
+            lambda x: (x - d) @ (x - d) / 2,
+            start,
+            jac=lambda x: x - d,
+            method="SLSQP",
+            bounds=bounds,
+            constraints=equations,
+            options={"ftol": 1e-12, "maxiter": 30 * n},
+        )
+        if _slsqp_solved(problem, X := matrix(result.x)):
+            break
+        start = d + 0.3 * np.random.default_rng(attempt).normal(size=len(d))
+    return X
 
 
-def _ours(*problem: np.ndarray) -> np.ndarray:
-    return np.asarray(zf.nearest(*problem).X)
+def _nearest(problem: Problem, **options: int) -> zf.Solution:
+    return zf.nearest(*problem[:3], **problem.options, **options, throw=False)
 
 
-def _error(X: np.ndarray, eigenvalues: np.ndarray) -> float:
-    return np.abs(np.linalg.eigvalsh(X) - eigenvalues).max() / np.ptp(eigenvalues)
-
-
-def _compare(problems: list[Problem], theirs: list[np.ndarray], rival: str) -> float:
-    """Print how the distances compare, and return the share in which ours is as near."""
+def _compare(kind: Callable[[int, int], Problem], n: int, count: int) -> list[Ratio]:
     rows = []
-    for (D, eigenvalues, mask), other in zip(problems, theirs, strict=True):
-        sol = zf.nearest(D, eigenvalues, mask)
-        X = np.asarray(sol.X)
-        assert not X[~mask].any()
-        ratio = np.linalg.norm(X - D) / np.linalg.norm(other - D)
-        rows.append((ratio, _error(X, eigenvalues), _error(other, eigenvalues), sol.certified))
-    ratio, error, their_error, certified = np.array(rows).T
-    as_near = ratio <= 1 + 1e-7
+    for problem in (kind(n, seed) for seed in range(count)):
+        sol, theirs = _nearest(problem), slsqp(problem)
+        assert not sol.ok or meets(problem, np.asarray(sol.X), 1e-12, 1e-13)
+        ratio = sol.distance / np.linalg.norm(theirs - problem.D)
+        rows.append((sol.ok, sol.certified, _slsqp_solved(problem, theirs), ratio))
+    ours, certified, theirs, ratio = np.array(rows, float).T
+    ratio = ratio[ours * theirs > 0]
     print(
-        f"n = {len(theirs[0]):3}, {len(problems)} problems: as near as {rival} in {as_near.sum()}, "
-        f"nearer in {np.sum(ratio < 1 - 1e-7)}, certified in {certified.sum():.0f}; distance "
-        f"{ratio.mean():.3f} of theirs; spectrum within {error.max():.0e} (theirs "
-        f"{their_error.max():.0e})"
+        f"{kind.__name__:12} n = {n:2}: of {count}, nearest solves {ours.sum():.0f} and certifies "
+        f"{certified.sum():.0f}, SLSQP solves {theirs.sum():.0f}; where both do, nearest is nearer "
+        f"in {np.sum(ratio < 1 - 1e-7)} and farther in {np.sum(ratio > 1 + 1e-7)}"
     )
-    return as_near.mean()
-
-
-def _first_gradient(D: np.ndarray, eigenvalues: np.ndarray, mask: np.ndarray) -> float:
-    jax.clear_caches()
-    return seconds(lambda: jax.grad(lambda D: zf.nearest(D, eigenvalues, mask).X[0, 0])(D))
+    return [Ratio(f"solved, {kind.__name__}, n = {n}", ours.mean())]
 
 
 @threadpool_limits.wrap(1)  # more BLAS threads only slow SLSQP down at these sizes
-def nearest_speed() -> list[Ratio]:
-    print("\nnearest and SLSQP on planted problems: mean milliseconds")
-    print(f"a first gradient, with compiling: {_first_gradient(*planted(10, 0)):.1f} s")
-    ratios = []
-    for n, count in ((10, 60), (24, 60), (60, 15), (200, 3)):
-        total = collections.Counter()
-        for problem in (planted(n, seed) for seed in range(count)):
-            solvers = {"nearest": _ours, "SLSQP": slsqp} if n < 200 else {"nearest": _ours}
-            zf.nearest(*problem, max_steps=1, throw=False)  # compiles
-            calls = {name: functools.partial(call, *problem) for name, call in solvers.items()}
-            total.update(race(calls, rounds=3 if n < 60 else 1))
-        print(f"n = {n:3}:", ", ".join(f"{k} {1e3 * t / count:.1f}" for k, t in total.items()))
-        if n < 200:
-            ratio = total["nearest"] / total["SLSQP"]
-            ratios.append(Ratio(f"nearest / SLSQP, n = {n}", ratio))
-    return ratios
+def nearest_solved(quick: bool = False) -> list[Ratio]:
+    print("\nnearest and SLSQP on planted problems")
+    sizes, count = ((10,), 6) if quick else ((10, 24), 100)
+    return [ratio for n in sizes for kind in KINDS for ratio in _compare(kind, n, count)]
 
 
 @threadpool_limits.wrap(1)
-def nearest_distance() -> list[Ratio]:
-    print("\nnearest and SLSQP on planted problems: distances")
+def nearest_speed(quick: bool = False) -> list[Ratio]:
+    print("\nnearest and SLSQP on planted problems: mean milliseconds")
+    cases = [(kind, 24, 3 if quick else 30) for kind in KINDS]
     ratios = []
-    for n in (10, 24, 60):
-        problems = [planted(n, seed) for seed in range(100)]
-        share = _compare(problems, [slsqp(*problem) for problem in problems], "SLSQP")
-        ratios.append(Ratio(f"as near as SLSQP, n = {n}", share))
+    for kind, n, count in cases + [(plain, 10, 30), (plain, 60, 9)] * (not quick):
+        total = collections.Counter()
+        for problem in (kind(n, seed) for seed in range(count)):
+            _nearest(problem, max_steps=1)  # compiles
+            solvers = {"nearest": _nearest, "SLSQP": slsqp}
+            calls = {name: functools.partial(call, problem) for name, call in solvers.items()}
+            total.update(race(calls, rounds=2))
+        times = ", ".join(f"{name} {1e3 * time / count:.1f}" for name, time in total.items())
+        print(f"{kind.__name__:12} n = {n:2}: {times}")
+        name = f"nearest / SLSQP, {kind.__name__}, n = {n}"
+        ratios.append(Ratio(name, total["nearest"] / total["SLSQP"]))
     return ratios
-
-
-def nearest_flow() -> list[Ratio]:
-    """The first release followed the Zero flow from 8 orderings. This needs the git history."""
-    print("\nnearest and the Zero flow on planted problems: distances")
-    problems = [planted(10, seed) for seed in range(100)]
-    with tempfile.TemporaryDirectory() as folder:
-        archive = ["git", "archive", _RELEASE, "zeroflow_jax"]
-        code = subprocess.check_output(archive, cwd=Path(__file__).parent.parent)
-        subprocess.run(["tar", "x"], input=code, cwd=folder, check=True)
-        np.savez(Path(folder, "problems.npz"), *zip(*problems, strict=True))
-        subprocess.run([sys.executable, "-c", _RUN_RELEASE], cwd=folder, check=True)
-        found = list(np.load(Path(folder, "found.npy")))
-    return [Ratio("as near as the flow, n = 10", _compare(problems, found, "the flow"))]
 
 
 def _repeating(A: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -162,19 +225,22 @@ def _repeating(A: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
         yield from [spectrum for spectrum in spectra if np.diff(spectrum).min() < 1e-12][:1]
 
 
-def nearest_graphs() -> list[Ratio]:
-    print("\nthe inverse eigenvalue problem on every connected graph with 2 to 6 vertices")
+def nearest_graphs(quick: bool = False) -> list[Ratio]:
+    sizes = range(5, 6) if quick else range(2, 7)
+    print(f"\nthe inverse eigenvalue problem on every connected graph with {list(sizes)} vertices")
     rng, outcomes = np.random.default_rng(2005), collections.defaultdict(list)
 
     def realises(A: np.ndarray, eigenvalues: np.ndarray, min_edge: float) -> bool:
         sol = zf.nearest(A, eigenvalues, min_edge=min_edge, throw=False)
         X, off = np.asarray(sol.X), ~np.eye(len(A), dtype=bool)
-        kept = np.abs(X[A > 0]).min() >= min_edge and not X[off & (A == 0)].any()
-        assert not sol.ok or (kept and _error(X, eigenvalues) <= 1e-12)
+        kept = np.abs(X[A > 0]).min() >= min_edge
+        assert not sol.ok or (
+            kept and meets(Problem(A, eigenvalues, (A > 0) | ~off, {}), X, 1e-12, 0)
+        )
         return bool(sol.ok)
 
     for graph in nx.graph_atlas_g():
-        if 2 <= len(graph) <= 6 and nx.is_connected(graph):
+        if len(graph) in sizes and nx.is_connected(graph):
             A, simple = nx.to_numpy_array(graph), np.sort(rng.normal(size=len(graph)))
             outcomes["simple"].append(realises(A, simple, np.diff(simple).min() / 10))
             outcomes["repeated"] += [realises(A, each, 0.5) for each in _repeating(A, rng)]

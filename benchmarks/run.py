@@ -32,9 +32,8 @@ PARTS = (
     batches.budget,
     tuning.tuning,
     nearest.nearest_speed,
-    nearest.nearest_distance,
+    nearest.nearest_solved,
     nearest.nearest_graphs,
-    nearest.nearest_flow,
     startup.startup,
 )
 

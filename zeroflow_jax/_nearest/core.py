@@ -2,106 +2,126 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
+from .._algebra.lapack import eigh
 from .._algebra.matrices import Matrix, Scalar, norm, off_diagonal, or_else, symmetric_part
-from .._algebra.pattern import Pattern
 from .._cores import run_alone
-from .._inputs import LARGEST, concrete, is_traced, is_valid_matrix
+from .._inputs import concrete, is_traced
 from .._results import monitors
-from .._results.nearest import NearestSolution
+from .._results.nearest import NearestSolution, Obstacle
 from .._results.status import Status
+from .._types import AnyArray
+from .constraints import Basis, Coordinates, clip, make_constraints, make_subspace
 from .derivative import Inputs, Minimum, with_derivative
-from .problem import Problem, Spectrum, make_problem, resolution
-from .proofs import most_repeats
+from .problem import ScaledProblem, Spectrum, make_blocks, make_problem, resolution
+from .proofs import find_obstacle
+from .request import Request, is_valid
 from .search import Budget, ordered_like, search
 
-Mask = Bool[Array, "n n"]
+
+def _inputs(request: Request, capacity: int) -> tuple[Basis, Inputs]:
+    basis, constraints = make_constraints(request, capacity)
+    D = symmetric_part(jnp.asarray(request.D))
+    return basis, Inputs(D, jnp.sort(request.eigenvalues), constraints)
 
 
-def _is_valid(
-    D: Matrix, eigenvalues: Spectrum, min_edge: Scalar, mask: Mask, fixed: Mask, capacity: int
-) -> Bool[Array, ""]:
-    """For traced input, the tests that `nearest` makes of what it can see."""
-    allowed = jnp.where(mask, (jnp.abs(D) >= min_edge) | np.eye(len(D), dtype=bool), D == 0)
-    return (
-        is_valid_matrix(D)
-        & is_valid_matrix(jnp.diag(eigenvalues))
-        & (min_edge >= 0)
-        & (min_edge <= LARGEST)
-        & (jnp.sum(mask) + len(D) <= 2 * capacity)
-        & jnp.all((mask == mask.T) & (fixed == fixed.T) & (allowed | ~fixed))
+def _matrix(
+    problem: ScaledProblem, x: Coordinates, inputs: Inputs, fixed: AnyArray | None
+) -> Matrix:
+    """x in the caller's units. The change of units must not round an entry off its bound."""
+    basis, subspace, (lower, upper, floor, _, _) = (
+        problem.basis,
+        problem.subspace,
+        inputs.constraints,
     )
+    X = basis.matrix(x) * problem.scale + problem.centre * np.eye(len(lower))
+    X = jnp.where((x <= subspace.lower)[basis.slot], lower, X)
+    X = jnp.where((x >= subspace.upper)[basis.slot], upper, X)
+    X = clip(X, lower, upper, floor)
+    return X if fixed is None else jnp.where(fixed, inputs.D, X)
 
 
-def _is_ruled_out(problem: Problem, D: Matrix, mask: Mask, fixed: Mask, min_edge: Scalar) -> Array:
-    """Small edges can bring eigenvalues closer than rounding, so no tolerance could tell."""
-    edges = mask & ~np.eye(len(D), dtype=bool) & ~(fixed & (D == 0))
-    repeats = jnp.max(jnp.sum(problem.tied, axis=1))
-    applies = (repeats > 1) & jnp.all(~edges | fixed | (min_edge > 0))
-    return jax.lax.cond(applies, lambda: repeats > most_repeats(edges), lambda: False)
+def _width(problem: ScaledProblem, spectrum: Spectrum) -> Scalar:
+    """The scale stands in for the width of a spectrum that has next to none."""
+    return jnp.maximum(spectrum[-1] - spectrum[0], problem.scale)
 
 
-def _matrix(problem: Problem, x: Array, D: Matrix, fixed: Mask, min_edge: Scalar) -> Matrix:
-    """x in the caller's units, with no rounding error in the constraints on entries."""
-    X, diagonal = problem.basis.matrix(x) * problem.scale, np.eye(len(D), dtype=bool)
-    edges = jnp.where(X == 0, 0.0, jnp.copysign(jnp.maximum(jnp.abs(X), min_edge), X))
-    return jnp.where(fixed, D, jnp.where(diagonal, X + problem.centre, edges))
+def _tolerance(problem: ScaledProblem, spectrum: Spectrum) -> Scalar:
+    """The largest error in an eigenvalue of a result that is ok."""
+    return jnp.maximum(1e-12 * _width(problem, spectrum), 4 * resolution(spectrum))
 
 
-def _tidied(inputs: Inputs) -> Inputs:
-    D, eigenvalues, min_edge = inputs
-    return symmetric_part(D), jnp.sort(eigenvalues), min_edge
+def _meets_equations(problem: ScaledProblem, inputs: Inputs, x: Coordinates) -> Array:
+    _, _, _, rows, values = inputs.constraints
+    size = jnp.maximum(norm(x), norm(problem.centre + problem.scale * problem.mu))
+    return jnp.all(jnp.abs(rows @ x - values) <= 1e-13 * jnp.maximum(size, problem.scale))
 
 
-def _measured(X: Matrix, D: Matrix, wanted: Spectrum) -> dict[str, Array]:
+def _measured(X: Matrix, inputs: Inputs, indices: AnyArray | None) -> dict[str, Array]:
     """The fields of the solution that have derivatives."""
-    X0 = jnp.diag(ordered_like(wanted, jnp.diagonal(D)))
-    return {"X": X, "X0": X0, "d_off": monitors.d_off(X, X0), "distance": norm(X - D)}
+    spectrum = inputs.wanted
+    if indices is not None:
+        QT = eigh(jax.lax.stop_gradient(X))[1]
+        spectrum = jnp.sum((QT @ X) * QT, axis=1).at[indices].set(inputs.wanted)
+    X0 = jnp.diag(ordered_like(spectrum, jnp.diagonal(inputs.D)))
+    return {"X": X, "X0": X0, "d_off": monitors.d_off(X, X0), "distance": norm(X - inputs.D)}
 
 
 @functools.partial(jax.jit, static_argnames=("capacity", "pairs", "progress"))
 def _solve(
-    inputs: Inputs,
-    mask: Mask,
-    fixed: Mask,
-    budget: Budget,
-    capacity: int,
-    pairs: int,
-    progress: bool,
+    request: Request, budget: Budget, capacity: int, pairs: int, progress: bool
 ) -> tuple[NearestSolution, Minimum]:
-    valid = _is_valid(*inputs, mask, fixed, capacity) & (budget.rtol > 0)
-    D, wanted, min_edge = _tidied(inputs)
-    problem = make_problem(D, wanted, mask, fixed, min_edge, capacity, pairs)
-    ruled_out = valid & _is_ruled_out(problem, D, mask, fixed, min_edge)
-    most_starts = jnp.where(ruled_out, budget.starts, budget.most_starts)
-    budget = budget._replace(starts=valid * budget.starts, most_starts=valid * most_starts)
-
-    width = or_else(wanted[-1] - wanted[0], problem.scale)
-    best, starts, steps, rejected, cut_short = search(
-        problem, budget, 5e-13 * width / problem.scale, progress
+    basis, inputs = _inputs(request, capacity)
+    (D, wanted, constraints), n = inputs, len(inputs.D)
+    indices = None if request.indices is None else jnp.asarray(request.indices)
+    subspace = make_subspace(basis, constraints)
+    problem = make_problem(D, wanted, indices, basis, subspace, pairs)
+    valid = (
+        is_valid(request, capacity)
+        & (budget.rtol > 0)
+        & jnp.all(constraints.lower <= constraints.upper)
+        & _meets_equations(problem, inputs, subspace.project(basis.coordinates(D)))
     )
-    X = jnp.where(valid, _matrix(problem, best.x, D, fixed, min_edge), np.nan)
+    tolerance = _tolerance(problem, problem.centre + problem.scale * problem.mu)
+    obstacle, mismatch = find_obstacle(problem, constraints, request, tolerance)
+    rigid = jnp.sum(subspace.free) < jnp.sum(subspace.normals**2) + 0.5
+    split = request.symmetry is not None and indices is None
+    blocks = make_blocks(jnp.asarray(request.symmetry)) if split else None
+    # An impossible request still gets its best attempt, but no long search.
+    most_starts = jnp.where(rigid | (obstacle != Obstacle.NONE), budget.starts, budget.most_starts)
+    budget = budget._replace(starts=valid * budget.starts, most_starts=valid * most_starts)
+    best, starts, steps, rejected, cut_short = search(
+        problem, budget, tolerance / 2 / problem.scale, blocks, indices is None, progress
+    )
+
     # The verdict rests on the matrix that is returned, not on what the search believes.
-    error = monitors.spectrum(X - problem.centre * np.eye(len(D))) - (wanted - problem.centre)
-    found = jnp.max(jnp.abs(error)) <= jnp.maximum(1e-12 * width, 4 * resolution(wanted))
+    X = jnp.where(valid, _matrix(problem, best.x, inputs, request.fixed), np.nan)
+    shifted = monitors.spectrum(X - problem.centre * np.eye(n))
+    error = (shifted if indices is None else shifted[indices]) - (wanted - problem.centre)
+    spectrum = wanted if indices is None else (shifted + problem.centre).at[indices].set(wanted)
+    worst = jnp.max(jnp.abs(error))
+    has_spectrum = worst <= _tolerance(problem, spectrum)
+    found = has_spectrum & _meets_equations(problem, inputs, basis.coordinates(X))
+    stuck = rigid & ~has_spectrum
+    obstacle = valid * jnp.where(stuck, Obstacle.NO_FREEDOM, obstacle)
+    ruled_out = obstacle != Obstacle.NONE
     cut_short &= ~best.stationary & ~ruled_out
     ok = valid & found & ~ruled_out & ~cut_short
     code = jnp.select(
-        [~valid, cut_short, ~ok, norm(off_diagonal(X)) <= 1e-8 * width],
+        [~valid, cut_short, ~ok, norm(off_diagonal(X)) <= 1e-8 * _width(problem, spectrum)],
         [Status.INVALID_INPUT, Status.OUT_OF_STEPS, Status.NOT_FOUND, Status.DIAGONAL],
         Status.AT_REST,
     )
     sol = NearestSolution(
-        **_measured(X, D, wanted),
+        **_measured(X, inputs, indices),
         t=jnp.zeros(()),
         t1=jnp.full((), np.inf, float),
-        d_ev=norm(error) / or_else(norm(wanted), 1.0),
+        d_ev=norm(error) / or_else(norm(spectrum), 1.0),
         ok=ok,
         code=code,
         num_starts=starts,
@@ -110,18 +130,22 @@ def _solve(
         stationary=ok & best.stationary,
         certified=ok & best.certified,
         ruled_out=ruled_out,
+        obstacle=obstacle,
+        mismatch=jnp.where(ruled_out, jnp.where(stuck, worst, mismatch), 0.0),
     )
-    tolerance = jnp.where(sol.stationary, jnp.maximum(1e-6, 100 * budget.rtol), -1.0)
-    return sol, Minimum(problem, best.x, tolerance)
+    slack = jnp.where(sol.stationary, jnp.maximum(1e-6, 100 * budget.rtol), -1.0)
+    return sol, Minimum(problem, indices, best.x, slack)
 
 
-@jax.jit
-def _differentiable(X: Matrix, inputs: Inputs, minimum: Minimum) -> dict[str, Array]:
-    inputs = _tidied(inputs)
-    return _measured(with_derivative(X, inputs, minimum), *inputs[:2])
+@functools.partial(jax.jit, static_argnames="capacity")
+def _differentiable(
+    X: Matrix, request: Request, minimum: Minimum, capacity: int
+) -> dict[str, Array]:
+    _, inputs = _inputs(request, capacity)
+    return _measured(with_derivative(X, inputs, minimum), inputs, request.indices)
 
 
-def _detached(x: Any) -> Any:
+def detached(x: AnyArray) -> AnyArray:
     """Under plain `jax.grad` this is the bare value, so the search is not compiled again."""
     if not is_traced(x):
         return x
@@ -129,11 +153,10 @@ def _detached(x: Any) -> Any:
 
 
 def find_nearest(
-    inputs: Inputs, pattern: Pattern, fixed: Mask, budget: Budget, pairs: int, progress: bool
+    request: Request, budget: Budget, capacity: int, pairs: int, progress: bool
 ) -> NearestSolution:
-    bare, budget = jax.tree.map(_detached, (inputs, budget))
-    static = pattern.capacity, pairs, progress
-    sol, minimum = run_alone(_solve, bare, pattern.mask, fixed, budget, *static)
-    if not any(map(is_traced, inputs)):
+    bare, budget = jax.tree.map(detached, (request, budget))
+    sol, minimum = run_alone(_solve, bare, budget, capacity, pairs, progress)
+    if not any(map(is_traced, jax.tree.leaves(request))):
         return sol
-    return dataclasses.replace(sol, **_differentiable(sol.X, inputs, minimum))
+    return dataclasses.replace(sol, **_differentiable(sol.X, request, minimum, capacity))

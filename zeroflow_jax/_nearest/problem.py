@@ -1,8 +1,7 @@
-"""Problem 1 in the units and coordinates that the iterations use.
+"""Problem 1 in the units that the iterations use, in which the spectrum has mean 0 and size 1.
 
-Every matrix with the wanted spectrum has the same trace and norm, so shifting D or scaling it moves
-no minimum. Here the spectrum and D each have mean 0 and root mean square 1, and a matrix in the
-pattern is the vector x of its entries in an orthonormal basis.
+All matrices with one whole spectrum have the same trace and norm, so shifting D or scaling it moves
+no minimum, and D is given mean 0 and size 1 too. With part of a spectrum, D keeps X's units.
 """
 
 from typing import NamedTuple
@@ -12,18 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._algebra.matrices import (
-    Matrix,
-    Scalar,
-    centred,
-    or_else,
-    packed_pairs,
-    packed_size,
-    take,
-    unpack,
-)
+from .._algebra.lapack import eigh
+from .._algebra.matrices import Matrix, Scalar, centred, or_else, packed_pairs, packed_size, take
+from .constraints import Basis, BoundedSubspace, Coordinates, Rows
 
-Entries = Float[Array, " m"]
 Spectrum = Float[Array, " n"]
 
 EPS = float(np.finfo(np.float64).eps)
@@ -55,110 +46,154 @@ def room_for_pairs(n: int, eigenvalues: np.ndarray | None) -> int:
     return min(packed_size(n), room)
 
 
-class Basis(NamedTuple):
-    """The pattern's entries (i, j), the diagonal first. Those that only pad have weight 0."""
-
-    i: Int[Array, " m"]
-    j: Int[Array, " m"]
-    weight: Entries
-    slot: Int[Array, "n n"]
-    inverse_weight: Matrix
-
-    def pick(self, Y: Array) -> Array:
-        return take(Y.reshape(-1), self.i * len(Y) + self.j)
-
-    def entries(self, Y: Matrix) -> Entries:
-        return self.weight * self.pick(Y)
-
-    def matrix(self, x: Entries) -> Matrix:
-        return self.inverse_weight * take(x, self.slot)
+def ties(ascending: Array) -> Bool[Array, "n n"]:
+    group = jnp.cumsum(jnp.diff(ascending, prepend=ascending[0]) > resolution(ascending))
+    return group[:, None] == group[None, :]
 
 
-def _basis(mask: Bool[Array, "n n"], capacity: int) -> Basis:
-    i, j = (jnp.asarray(k) for k in packed_pairs(len(mask)))
-    inside = mask[i, j]
-    kept = jnp.argsort(~inside)[:capacity]
-    weight = jnp.where(inside, jnp.where(i == j, 1.0, np.sqrt(2)), 0.0)
-    slot = jnp.minimum(jnp.cumsum(inside, dtype=np.int32), capacity) - 1
-    inverse_weight = jnp.where(inside, 1 / or_else(weight, 1.0), 0.0)
-    return Basis(i[kept], j[kept], weight[kept], unpack(slot), unpack(inverse_weight))
+def neighbours(wanted: Array, indices: Array | None, n: int, beyond: float) -> tuple[Array, Array]:
+    """For each of n places, the nearest wanted eigenvalue at or below it, and that at or above."""
+    if indices is None:
+        return wanted, wanted
+    padded = jnp.concatenate([np.array([-beyond]), wanted, np.array([beyond])])
+    places = np.arange(n)[:, None]
+    below, above = jnp.sum(indices[None] <= places, 1), jnp.sum(indices[None] < places, 1) + 1
+    return padded[below], padded[above]
 
 
-class Problem(NamedTuple):
-    """Minimise ‖x − d‖ over the `free` entries, with the spectrum `mu` and |x| ≥ `floor`.
+class Target(NamedTuple):
+    """The eigenvalues, in ascending order, must lie between `least` and `most`.
 
-    The other entries equal `held`. (a, b) are the pairs of eigenvalues that lie closest: every
-    (a, a) first, then those that are `tied`, that is, equal. Which are `used` does not depend on
-    the room for them, so that tracing the eigenvalues changes no result.
+    A wanted one has least = most. Any other must only stay between its wanted neighbours. (a, b)
+    are the pairs that lie closest. Which are `used` does not depend on the room for them, so that
+    tracing the eigenvalues changes no result.
     """
 
-    basis: Basis
-    d: Entries
-    free: Bool[Array, " m"]
-    held: Entries
-    floor: Entries
-    mu: Spectrum
-    tied: Bool[Array, "n n"]
+    least: Spectrum
+    most: Spectrum
     a: Int[Array, " k"]
     b: Int[Array, " k"]
     used: Bool[Array, " k"]
-    centre: Scalar
-    scale: Scalar
-    D_scale: Scalar
 
-    def allowed(self, x: Entries) -> Entries:
-        """The nearest vector that meets the constraints on entries."""
-        outside = jnp.copysign(jnp.maximum(jnp.abs(x), self.floor), x)
-        return jnp.where(self.free, outside, self.held)
+    def clip(self, eigenvalues: Spectrum) -> Spectrum:
+        return jnp.clip(eigenvalues, self.least, self.most)
 
-    def objective(self, x: Entries) -> Scalar:
-        return jnp.sum(jnp.where(self.free, x - self.d, 0.0) ** 2) / 2
+    def tied(self) -> Bool[Array, "n n"]:
+        """The pairs that are held at one value."""
+        return (self.least[:, None] == self.most[None]) & (self.most[:, None] == self.least[None])
 
-    def jacobian(self, Q: Matrix) -> Float[Array, "k m"]:
-        """The derivatives in x of the entries (a, b) of QᵀXQ, in an orthonormal basis."""
-        left, right = (transposed(take(Q, end)) for end in (self.basis.i, self.basis.j))
-        both = take(left, self.a) * take(right, self.b) + take(left, self.b) * take(right, self.a)
-        return self.pair_weights()[:, None] * both * self.basis.weight[None]
+    def on_diagonal(self, values: Spectrum) -> Float[Array, " k"]:
+        """The entries (a, b) of diag(values)."""
+        return jnp.where(self.a == self.b, take(values, self.a), 0.0)
 
     def pair_weights(self) -> Float[Array, " k"]:
         """The w for which w (e_a e_bᵀ + e_b e_aᵀ) has norm 1."""
         return jnp.where(self.a == self.b, 0.5, 0.5**0.5)
 
+    def holding(self, eigenvalues: Spectrum, held: Bool[Array, " n"]) -> "Target":
+        """The target with these eigenvalues held at the nearer end of their intervals."""
+        end = jnp.where(eigenvalues - self.least < self.most - eigenvalues, self.least, self.most)
+        least, most = jnp.where(held, end, self.least), jnp.where(held, end, self.most)
+        return _make_target(least, most, jnp.clip(eigenvalues, least, most), len(self.a))
+
+
+def _make_target(least: Spectrum, most: Spectrum, guess: Spectrum, pairs: int) -> Target:
+    a, b = (jnp.asarray(k) for k in packed_pairs(len(guess)))
+    at_end = (guess == least) | (guess == most)
+    gap = jnp.where(at_end[a] | at_end[b], jnp.abs(guess[a] - guess[b]), np.inf)
+    closest = jnp.argsort(gap)[:pairs]
+    used = (gap[closest] == 0) | (np.arange(pairs) < _usual_pairs(len(guess)))
+    return Target(least, most, a[closest], b[closest], used)
+
+
+class ScaledProblem(NamedTuple):
+    """Minimise ‖x − d‖ over the subspace, within its bounds, with the spectrum in the target.
+
+    X is `centre` + `scale` × basis.matrix(x), and D is divided by `D_scale`. `mu` is the wanted
+    spectrum, with a guess at each eigenvalue that is not given.
+    """
+
+    basis: Basis
+    subspace: BoundedSubspace
+    target: Target
+    d: Coordinates
+    mu: Spectrum
+    centre: Scalar
+    scale: Scalar
+    D_scale: Scalar
+    shift: Matrix | None = None  # is added to X before its spectrum is taken
+
+    def objective(self, x: Coordinates) -> Scalar:
+        return jnp.sum(jnp.where(self.subspace.free, x - self.d, 0.0) ** 2) / 2
+
+    def jacobian(self, Q: Matrix) -> Rows:
+        """The derivatives in x of the entries (a, b) of QᵀXQ, in an orthonormal basis."""
+        left, right = (transposed(take(Q, end)) for end in (self.basis.i, self.basis.j))
+        a, b = self.target.a, self.target.b
+        both = take(left, a) * take(right, b) + take(left, b) * take(right, a)
+        return self.basis.combine(self.target.pair_weights()[:, None] * both)
+
+
+class Blocks(NamedTuple):
+    """Subspaces that every matrix with the symmetry maps to themselves, such as even and odd.
+
+    `matrix` is k times the identity on the kth of them, and `numbers` are its eigenvalues.
+    """
+
+    matrix: Matrix
+    numbers: Spectrum
+
+    def assign(self, problem: ScaledProblem, x: Coordinates, apart: Array) -> ScaledProblem:
+        """The problem in which each wanted eigenvalue stays in the block that has its place in x.
+
+        Otherwise close eigenvalues of two blocks swap whenever the multipliers grow, and a descent
+        stalls. Shifting the blocks far apart prevents that. Unless `apart`, nothing is shifted.
+        """
+        gap = apart * 4 * jnp.maximum(jnp.linalg.norm(x), np.sqrt(len(self.numbers)))
+        shift, offsets = gap * self.matrix, gap * self.numbers
+        places = jnp.argsort(jnp.argsort(eigh(problem.basis.matrix(x) + shift)[0] - offsets))
+        mu = problem.mu[places] + offsets
+        target = _make_target(mu, mu, mu, len(problem.target.a))
+        return problem._replace(target=target, shift=shift)
+
+
+def make_blocks(symmetry: Array) -> Blocks:
+    """They are the eigenspaces of a generic symmetric combination of the permutations."""
+    weights = np.random.RandomState(0).uniform(1, 2, (len(symmetry), 1, 1))
+    P = jnp.sum(weights * jax.nn.one_hot(symmetry, symmetry.shape[1], dtype=float), axis=0)
+    eigenvalues, QT = eigh(P + P.T)
+    numbers = 1.0 * jnp.cumsum(jnp.diff(eigenvalues, prepend=eigenvalues[0]) > 1e-4)
+    return Blocks(QT.T @ (numbers[:, None] * QT), numbers)
+
 
 def make_problem(
     D: Matrix,
-    eigenvalues: Spectrum,
-    mask: Bool[Array, "n n"],
-    fixed: Bool[Array, "n n"],
-    min_edge: Scalar,
-    capacity: int,
+    wanted: Array,
+    indices: Array | None,
+    basis: Basis,
+    subspace: BoundedSubspace,
     pairs: int,
-) -> Problem:
-    """`eigenvalues` ascend. `capacity` is the room for entries, and `pairs` that for (a, b)."""
-    n, basis = len(D), _basis(mask, capacity)
-    group = jnp.cumsum(jnp.diff(eigenvalues, prepend=eigenvalues[0]) > resolution(eigenvalues))
-    tied = group[:, None] == group[None, :]
-    centre = jnp.mean(eigenvalues)
-    mu = tied @ (eigenvalues - centre) / jnp.sum(tied, axis=1)
-    scale = jnp.where(group[-1] > 0, jnp.std(mu), or_else(jnp.abs(centre), 1.0))
-    a, b = (jnp.asarray(k) for k in packed_pairs(n))
-    closest = jnp.argsort(jnp.where(tied[a, b], 0.0, jnp.abs(mu[a] - mu[b])))[:pairs]
-
-    d = basis.entries(centred(D))
-    D_scale = or_else(jnp.linalg.norm(d) / np.sqrt(n), 1.0)
-    free = (basis.weight > 0) & ~basis.pick(fixed)
-    return Problem(
-        basis=basis,
-        d=d / D_scale,
-        free=free,
-        held=basis.entries(D - centre * np.eye(n)) / scale,
-        floor=jnp.where(free & (basis.i != basis.j), np.sqrt(2) * min_edge / scale, 0.0),
-        mu=mu / scale,
-        tied=tied,
-        a=a[closest],
-        b=b[closest],
-        used=tied[a, b][closest] | (np.arange(pairs) < _usual_pairs(n)),
-        centre=centre,
-        scale=scale,
-        D_scale=D_scale,
+) -> ScaledProblem:
+    """`wanted` ascends, `subspace` is in the caller's units, and `pairs` is the room for (a, b)."""
+    n, tied = len(D), ties(wanted)
+    identity, guess = basis.coordinates(jnp.eye(n)), wanted
+    if indices is not None:
+        guess = eigh(basis.matrix(subspace.clip(subspace.project(basis.coordinates(D)))))[0]
+        guess = jnp.clip(guess, *neighbours(wanted, indices, n, np.inf))
+    centre = jnp.mean(guess)
+    has_width = guess[-1] - guess[0] > resolution(guess)
+    scale = jnp.where(has_width, jnp.std(guess), or_else(jnp.abs(centre), 1.0))
+    # Copies of a repeated eigenvalue all take their mean, equal to the last bit.
+    means = (tied @ (wanted - centre) / jnp.sum(tied, axis=1))[jnp.argmax(tied, axis=1)]
+    least, most = neighbours(means / scale, indices, n, np.inf)
+    if indices is None:
+        mu, d = least, basis.coordinates(centred(D))
+        D_scale = or_else(jnp.linalg.norm(d) / np.sqrt(n), 1.0)
+    else:
+        mu = jnp.clip(((guess - centre) / scale), least, most)
+        d, D_scale = basis.coordinates(D - centre * np.eye(n)), scale
+    subspace, target = (
+        subspace.in_units(centre * identity, scale),
+        _make_target(least, most, mu, pairs),
     )
+    return ScaledProblem(basis, subspace, target, d / D_scale, mu, centre, scale, D_scale)

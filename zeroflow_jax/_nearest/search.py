@@ -1,45 +1,43 @@
 """Several starts, one after another, until one is proved the best or enough have been tried."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._algebra.matrices import Scalar
+from .._algebra.matrices import Scalar, or_else
 from .._integrate import progress
-from .descent import Descent, Plan, descend, polish
-from .problem import Entries, Problem, Spectrum
-from .proofs import is_global
+from .._types import AnyArray
+from .constraints import Coordinates
+from .descent import Descent, Schedule, descend, polish
+from .problem import Blocks, ScaledProblem, Spectrum
+from .proofs import has_best_signs, is_global, is_mirrored_chain
 
-_POLISHES = 60  # steps, at most
+_POLISHES = 60  # steps at most, or n if that is more
 _DRAWS = 4099  # different random starts
-# The kinds of start: D, D again, and then in turn the best so far and a diagonal of shuffled
-# eigenvalues. Each is shaken, as a start that shares a symmetry with D would keep it.
-_NOISE = np.array([0.01, 0.01, 0.3, 0.5])
 _MARGIN = 1e-9  # objectives this close are a tie, which the earlier start wins
 
 
 class Budget(NamedTuple):
     """Try `starts` starts, and go on to `most_starts` while none has led to a minimum."""
 
-    starts: Int[Array, ""]
-    most_starts: Int[Array, ""]
-    max_steps: Int[Array, ""]
-    rtol: Scalar
+    starts: AnyArray
+    most_starts: AnyArray
+    max_steps: AnyArray
+    rtol: AnyArray
 
 
-def make_budget(n: int, starts: int | None, max_steps: int, rtol: Scalar) -> Budget:
+def make_budget(n: int, starts: int | None, max_steps: int, rtol: AnyArray) -> Budget:
     usual = min(max(400 // n**2, 2), 16)
     starts = starts or usual
-    counts: Any = np.array([starts, max(starts, 8 * usual), max_steps])
-    return Budget(counts[0], counts[1], counts[2], rtol)
+    return Budget(np.array(starts), np.array(max(starts, 8 * usual)), np.array(max_steps), rtol)
 
 
 class Attempt(NamedTuple):
-    x: Entries
-    error: Scalar  # in the spectrum; 0 within the tolerance
+    x: Coordinates
+    error: Scalar  # in the spectrum and the equations; 0 within the tolerance
     score: Scalar  # the objective; infinite unless the error is 0
     stationary: Bool[Array, ""]
     certified: Bool[Array, ""]
@@ -59,36 +57,59 @@ def ordered_like(ascending: Spectrum, order: Spectrum) -> Spectrum:
     return ascending[jnp.sum(below, axis=1)]
 
 
-def _diagonal(problem: Problem, order: Entries) -> Entries:
-    """diag(μ), ordered like the diagonal of `order`."""
-    n = len(problem.mu)
-    return jnp.pad(ordered_like(problem.mu, order[:n]), (0, len(order) - n))
+def _uniform(problem: ScaledProblem) -> Coordinates:
+    """Edges of one size with D's signs. Such a chain confines no eigenvector to a few rows."""
+    subspace, n = problem.subspace, len(problem.mu)
+    negative = ((problem.d < 0) & (subspace.lower < 0)) | (subspace.upper <= 0)
+    x = jnp.where(negative, -1, 1) * problem.basis.coordinates(1 - jnp.eye(n))
+    return subspace.project(x * np.sqrt(n) / or_else(jnp.linalg.norm(x), 1.0))
 
 
-def _start(problem: Problem, number: Array, best: Attempt) -> Entries:
-    n, m = len(problem.mu), len(problem.d)
+def _start(problem: ScaledProblem, number: Array, best: Attempt) -> Coordinates:
+    """Starts 0 and 1 are D. Then the best so far takes turns with shuffled eigenvalues.
+
+    Each is shaken, as a start that shares a symmetry with D would keep it.
+    """
+    basis, n, m = problem.basis, len(problem.mu), len(problem.d)
     draws = np.random.RandomState(0).standard_normal(_DRAWS + m)  # a stream that never changes
     noise = jax.lax.dynamic_slice(draws, [number * 101 % _DRAWS], [m])
-    noise *= jnp.sqrt(n / jnp.sum(problem.basis.weight > 0))
-    kind = jnp.where(number < 2, number, 2 + number % 2)
-    centre = jnp.select([kind < 2, kind == 2], [problem.d, best.x], _diagonal(problem, noise))
-    return jnp.where(problem.free, centre + jnp.asarray(_NOISE)[kind] * noise, problem.held)
+    shuffled = basis.coordinates(jnp.diag(ordered_like(problem.mu, noise[:n])))
+    noise *= jnp.sqrt(n / jnp.sum(basis.weight > 0))
+    x = jnp.where(number % 2 == 0, best.x + 0.3 * noise, shuffled + 0.5 * noise)
+    return problem.subspace.project(jnp.where(number < 2, problem.d + 0.01 * noise, x))
 
 
-def _plan(n: int, number: Array, best: Attempt, budget: Budget) -> Plan:
+def _schedule(n: int, whole: bool, number: Array, best: Attempt, budget: Budget) -> Schedule:
     """The first descent sets out from the convex problem. Others begin stiffer, to keep apart.
 
     A large problem has many minima, and gains more from a slow first descent than from others.
+    Part of a spectrum leaves few, so its first descents hurry. Start −1 is only polished.
     """
-    rho = jnp.asarray([1.0, 3.0, 8.0])[jnp.minimum(number, 2)]
-    growth = jnp.where(number == 0, np.float64(1.5 if n > 20 else 2), 2.0)
-    return Plan(rho, growth, best.score - _MARGIN, budget.rtol, budget.max_steps)
+    slow = 1.5 if n > 20 else 2.0
+    table = (
+        [[1.0, slow], [3.0, 2.0], [8.0, 2.0]] if whole else [[5.0, 4.0], [10.0, 4.0], [8.0, 2.0]]
+    )
+    rho, growth = jnp.asarray(table)[jnp.clip(number, 0, 2)]
+    steps = jnp.where(number < 0, 0, budget.max_steps)
+    return Schedule(rho, growth, best.score - _MARGIN, budget.rtol, steps)
 
 
-def search(problem: Problem, budget: Budget, tolerance: Scalar, show: bool) -> Search:
-    """`tolerance` is the largest error in an eigenvalue that counts as none."""
+def search(
+    problem: ScaledProblem,
+    budget: Budget,
+    tolerance: Scalar,
+    blocks: Blocks | None,
+    whole: bool,
+    show: bool,
+) -> Search:
+    """`tolerance` is the largest error in an eigenvalue that counts as none.
 
-    def attempt(x: Entries, error: Scalar, converged: Array, proved: Array) -> Attempt:
+    `whole` says that every eigenvalue is given, and `blocks` are those of a symmetry.
+    """
+    basis, subspace, n = problem.basis, problem.subspace, len(problem.mu)
+    is_chain = jnp.array(False) if blocks is None else is_mirrored_chain(problem, blocks)
+
+    def attempt(x: Coordinates, error: Scalar, converged: Array, proved: Array) -> Attempt:
         met = error <= tolerance
         stationary = met & (converged | proved)
         # Of two attempts at one minimum, the one that is known to be stationary wins.
@@ -96,9 +117,17 @@ def search(problem: Problem, budget: Budget, tolerance: Scalar, show: bool) -> S
         return Attempt(x, jnp.where(met, 0.0, error), score, stationary, met & proved)
 
     def finish(best: Attempt, end: Descent) -> tuple[Attempt, Array]:
-        x = problem.allowed(jnp.where(end.u != 0, jnp.copysign(0.0, end.trial), end.trial))
-        x, error, steps = polish(problem, x, jnp.minimum(budget.max_steps - end.steps, _POLISHES))
+        # What pressed against a bound or a wanted eigenvalue is put on it, and stays there.
+        x, held = subspace.onto_bounds(end.trial, end.u != 0), problem
+        if not whole:
+            eigenvalues = end.point.eigenvalues
+            pressed = eigenvalues != problem.target.clip(eigenvalues)
+            held = problem._replace(target=problem.target.holding(eigenvalues, pressed))
+        limit = jnp.minimum(budget.max_steps - end.steps, max(_POLISHES, n))
+        x, error, steps = polish(held, x, limit)
         proved = is_global(problem, x, end.rho * end.U, end.rho * end.u)
+        if blocks is not None:
+            proved |= is_chain & has_best_signs(problem, x)
         new = attempt(x, error, end.converged, proved)
         better = new.certified | (new.error < best.error) | (new.score < best.score - _MARGIN)
         return jax.tree.map(lambda new, old: jnp.where(better, new, old), new, best), steps
@@ -108,8 +137,13 @@ def search(problem: Problem, budget: Budget, tolerance: Scalar, show: bool) -> S
         return (state.starts < limit) & ~state.best.certified
 
     def try_next(state: Search) -> Search:
-        plan = _plan(len(problem.mu), state.starts, state.best, budget)
-        end = descend(problem, _start(problem, state.starts, state.best), plan)
+        number = state.starts - is_chain  # a mirrored chain has a start −1
+        x, assigned = _start(problem, number, state.best), problem
+        if blocks is not None:
+            x = jnp.where(number < 0, _uniform(problem), x)
+            # In the other descents the eigenvalues may change their blocks.
+            assigned = blocks.assign(problem, x, (number > 0) & (number % 4 != 3))
+        end = descend(assigned, x, _schedule(n, whole, number, state.best, budget))
         best, steps = jax.lax.cond(end.beaten, lambda best, _: (best, 0), finish, state.best, end)
         steps += end.steps
         if show:
@@ -120,10 +154,12 @@ def search(problem: Problem, budget: Budget, tolerance: Scalar, show: bool) -> S
         )
 
     # Unless entries are constrained, a diagonal matrix will do, so the search cannot fail.
-    diagonal, count, no = _diagonal(problem, problem.d), jnp.zeros((), int), jnp.array(False)
-    x = problem.allowed(diagonal)
-    first = attempt(x, jnp.linalg.norm(x - diagonal), no, no)
-    result = jax.lax.while_loop(unfinished, try_next, Search(first, count, count, count, no))
+    diagonal = jnp.diag(ordered_like(problem.mu, jnp.diagonal(basis.matrix(problem.d))))
+    x = subspace.clip(basis.coordinates(diagonal))
+    error = jnp.linalg.norm(basis.matrix(x) - diagonal) + 10 * jnp.linalg.norm(subspace.residual(x))
+    count, no = jnp.zeros((), int), jnp.array(False)
+    first = Search(attempt(x, error, no, no), count, count, count, no)
+    result = jax.lax.while_loop(unfinished, try_next, first)
     if show:
         progress.close(result.steps)
     return result

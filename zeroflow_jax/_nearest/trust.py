@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._algebra.matrices import Scalar
-from .problem import Entries
+from .constraints import Coordinates
 
-Operator = Callable[[Entries], Entries]
+Operator = Callable[[Coordinates], Coordinates]
 _MOST = 50  # products with the Hessian in a step
 
 
 class Step(NamedTuple):
     """`square` is ‖p‖² in the preconditioner's norm, and `slope` the gradient's in its dual."""
 
-    p: Entries
+    p: Coordinates
     square: Scalar
     decrease: Scalar
     slope: Scalar
@@ -25,7 +25,10 @@ class Step(NamedTuple):
 
 
 def newton_step(
-    gradient: Entries, hessian: Operator, precondition: Operator, radius: Callable[[Scalar], Scalar]
+    gradient: Coordinates,
+    hessian: Operator,
+    precondition: Operator,
+    radius: Callable[[Scalar], Scalar],
 ) -> Step:
     """Lower the quadratic model. `radius` gives the region's size from the gradient's norm."""
     direction = -precondition(gradient)
