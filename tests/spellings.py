@@ -8,6 +8,7 @@ import lzma
 import tarfile
 from decimal import Decimal
 
+import h5py
 import numpy as np
 import pandas as pd
 import scipy.io
@@ -107,6 +108,47 @@ def sparse_npz(X, layout):
     return written(scipy.sparse.save_npz, scipy.sparse.coo_array(X).asformat(layout))
 
 
+def hdf5_mat(variables, banner=b"MATLAB 7.3 MAT-file"):
+    """As MATLAB's `save -v7.3` lays them out: by columns, after a block of 512 bytes."""
+
+    def pairs(X):
+        return np.rec.fromarrays([X.real, X.imag], names="real,imag") if X.dtype.kind == "c" else X
+
+    def store(group, name, X):
+        if isinstance(X, np.ndarray):
+            item = group.create_dataset(name, data=pairs(X.T), compression="gzip")
+        elif isinstance(X, dict):
+            item = group.create_group(name)
+            for key, value in X.items():
+                store(item, key, value)
+        else:
+            item = group.create_group(name)
+            item.update(data=pairs(X.data), ir=X.indices.astype("u8"), jc=X.indptr.astype("u8"))
+            item.attrs["MATLAB_sparse"] = np.uint64(X.shape[0])
+        item.attrs["MATLAB_class"] = np.bytes_("struct" if isinstance(X, dict) else "double")
+
+    data = io.BytesIO()
+    with h5py.File(data, "w", userblock_size=512) as file:
+        for name, X in variables.items():
+            store(file, name, X)
+    return banner.ljust(124) + b"\0\2IM" + data.getvalue()[128:]
+
+
+def old_mat(X, order):
+    """Version 4, whose first number gives the byte order."""
+    head = np.array([1000 * (order == ">"), *X.shape, np.iscomplexobj(X), 2], order + "i4")
+    parts = [X.real, X.imag][: 1 + np.iscomplexobj(X)]
+    return head.tobytes() + b"K\0" + b"".join(x.astype(order + "f8").tobytes("F") for x in parts)
+
+
+def r_printout(X, width):
+    text = ""
+    for k in range(0, len(X), width):
+        text += "".join(f" [,{j + 1}]" for j in range(len(X))[k : k + width]) + "\n"
+        text += rows([f"[{i + 1},]", *row] for i, row in enumerate(X[:, k : k + width])) + "\n"
+    return text
+
+
 BINARY = {
     "npy": lambda X: written(np.save, X),
     "npz": lambda X: written(np.savez, X),
@@ -114,6 +156,13 @@ BINARY = {
     "sparse npz, coo": lambda X: sparse_npz(X, "coo"),
     "mat": lambda X: written(scipy.io.savemat, {"K": X}),
     "mat, sparse": lambda X: written(scipy.io.savemat, {"K": scipy.sparse.csc_array(X)}),
+    "mat 4": lambda X: old_mat(X, "<"),
+    "mat 4, big-endian": lambda X: old_mat(X, ">"),
+    "mat 7.3": lambda X: hdf5_mat({"K": X, "n": np.ones((1, 1))}),
+    "mat 7.3, under the banner of 7.0": lambda X: hdf5_mat({"K": X}, b"MATLAB 7.0 MAT-file"),
+    "SuiteSparse mat 7.3": lambda X: hdf5_mat(
+        {"Problem": {"A": scipy.sparse.csc_array(X), "Z": X}}
+    ),
     "SuiteSparse mat": lambda X: written(
         scipy.io.savemat,
         {"Problem": {"A": scipy.sparse.csc_array(X), "Z": 0 * X, "name": "x"}},
@@ -140,10 +189,13 @@ TEXT = {
     "pandas, German": lambda X: named(X).to_csv(sep=";", decimal=","),
     "R write.csv": r_csv,
     "R write.table": lambda X: r_csv(X)[3:].replace(",", " "),
+    "lower, numbered without a corner": lambda X: rows(
+        [range(1, len(X) + 1), *([k + 1, *row[: k + 1]] for k, row in enumerate(X))]
+    ),
     "lower, names": lambda X: named(lower(X)).to_csv(),
-    "upper, names": lambda X: named(lower(X).T).to_csv(sep="\t"),
+    "upper, names": lambda X: named(lower(X.T).T).to_csv(sep="\t"),
     "lower, numbered": lambda X: pd.DataFrame(lower(X)).to_csv(),
-    "upper, numbered": lambda X: pd.DataFrame(lower(X).T).to_csv(),
+    "upper, numbered": lambda X: pd.DataFrame(lower(X.T).T).to_csv(),
     "MATLAB printout": lambda X: printout(X, 99),
     "MATLAB printout, wide": lambda X: printout(X, 2),
     "Octave printout, wide": lambda X: printout(X, 3, ":"),
@@ -164,9 +216,10 @@ TEXT = {
 }
 # Nothing in these says how many rows there are, so without some of them they are still whole.
 UNCOUNTED = {
+    "R printout, wide": lambda X: r_printout(X, 2),
     "lower": lambda X: rows(row[: k + 1] for k, row in enumerate(X)),
     "upper": lambda X: rows(row[k:] for k, row in enumerate(X)),
-    "upper, indented": lambda X: pd.DataFrame(lower(X).T).to_csv(header=False, index=False),
+    "upper, indented": lambda X: pd.DataFrame(lower(X.T).T).to_csv(header=False, index=False),
     "lower, names beside": lambda X: named(lower(X)).to_csv(header=False),
     "edge list": lambda X: edge_list(X, index=False),
     "edge list, with index": lambda X: edge_list(X, sep="\t"),

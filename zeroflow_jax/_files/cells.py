@@ -1,37 +1,49 @@
 """Split a text table into cells, and read their numbers in the table's own convention."""
 
+import contextlib
 import csv
+import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from .request import Request, too_complex
-from .text import COMPLEX, Line, is_comment, parse_number
+import numpy as np
+
+from .request import Request
+from .text import Line, is_comment, parse_number
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MISSING = re.compile(r"|[+-]?(na|n/a|nan|inf|infinity|null|none|#.*|-|\?)", re.IGNORECASE)
+_EMPTY = re.compile(r"""[\s,;|"]*""")
 _GROUPING = re.compile("[,'’ ]")
 _NOTES = 1000  # lines of titles and notes, beside the rows
+_WIDE = 32  # cells in a row, from which it pays to parse them all at once
 
 
 class Row(NamedTuple):
+    """A line of a table. A long one keeps only its first cell as text, and the rest as numbers."""
+
     line: int
     cells: list[str]
-    blanks: int = 0  # the empty cells that followed these
+    blanks: int = 0  # the empty cells at its end
+    numbers: np.ndarray = np.zeros(0)
+
+    @property
+    def size(self) -> int:
+        return len(self.cells) + len(self.numbers)
+
+    def without(self, count: int) -> "Row":
+        return self._replace(cells=self.cells[count:])
 
 
-def _plain(cell: str, decimal: str) -> str | None:
-    """The cell with a decimal point and no grouping marks, if it fits this convention."""
+def value_of(cell: str, decimal: str) -> complex | None:
+    """The cell's number, if it is written with this decimal mark and perhaps thousands marks."""
+    if decimal == "." and not _GROUPING.search(cell):
+        return parse_number(cell)
     other = "," if decimal == "." else "."
-    grouped = rf"[+-]?[1-9]\d{{0,2}}([{other} '’]\d{{3}})+(\{decimal}\d*)?"
-    if re.fullmatch(grouped, cell):
+    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other} '’]\d{{3}})+(\{decimal}\d*)?", cell):
         cell = re.sub(f"[{other} '’]", "", cell)
-    return None if other in cell else cell.replace(",", ".")
-
-
-def value_of(cell: str, decimal: str) -> float | None:
-    plain = _plain(cell, decimal) if decimal == "," or _GROUPING.search(cell) else cell
-    return None if plain is None else parse_number(plain)
+    return None if other in cell else parse_number(cell.replace(",", "."))
 
 
 def is_number(cell: str) -> bool:
@@ -39,21 +51,45 @@ def is_number(cell: str) -> bool:
 
 
 def is_text(cell: str) -> bool:
-    """Is it surely no entry, not even a missing or a complex one?"""
-    return not (is_number(cell) or _MISSING.fullmatch(cell) or COMPLEX.fullmatch(cell))
+    """Is it surely no entry, not even a missing one?"""
+    return not (is_number(cell) or _MISSING.fullmatch(cell))
 
 
-def value_at(line: int, column: int, cell: str, decimal: str) -> float:
+def value_at(line: int, column: int, cell: str, decimal: str) -> complex:
     if (value := value_of(cell, decimal)) is not None:
         return value
-    if COMPLEX.fullmatch(cell):
-        raise too_complex()
     where = f"line {line}, column {column + 1}"
     if is_number(cell):
         raise ValueError(f"{where} holds {cell!r}, but the decimal mark is {decimal!r}.")
     fault = f"holds {cell[:40]!r}, which is not a finite number" if cell else "is empty"
     corner = ", or a label (labels=True or --labels)" if column == 0 else ""
     raise ValueError(f"{where} {fault}. Give every entry, zeros included{corner}.")
+
+
+def _mark_shown(cells: Iterable[str]) -> str | None:
+    """The decimal mark of the first cell that can be read one way only."""
+    for cell in cells:
+        if "," in cell or "." in cell:
+            point, comma = (value_of(cell, mark) is not None for mark in ".,")
+            if point != comma:
+                return "." if point else ","
+    return None
+
+
+def find_decimal(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
+    """The decimal mark, from each cell after its line."""
+    marked = [(line, cell) for line, cell in cells if "," in cell or "." in cell]
+    if shown := _mark_shown(cell for _, cell in marked):
+        return shown
+    # What is left is like 1.234 or 1,234: a fraction in one convention, thousands in the other.
+    usual = "," if delimiter == ";" else "."
+    for line, cell in marked:
+        if usual not in cell and is_number(cell):
+            raise ValueError(
+                f"{cell!r} on line {line} may be a fraction or a number of thousands. Name the "
+                "decimal mark with decimal= or --decimal."
+            )
+    return usual
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -66,68 +102,74 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip().strip("'") for cell in cells]
 
 
-def within_limits(lines: Iterable[Line], request: Request) -> Iterable[Line]:
-    """The lines, unless one has more cells than the largest table."""
-    for number, text in lines:
-        if len(text) > 2 * request.max_size:
-            counts = [count for mark in _DELIMITERS[:-1] if (count := text.count(mark))]
-            cells = min([*counts, len(text.split())] if len(text.split()) > 1 else counts or [0])
-            if cells > request.max_size + _NOTES:
-                raise request.too_large(f"line {number} has {cells:,} cells or more")
-        yield number, text
+def first_lines(lines: Iterator[Line]) -> list[Line]:
+    """Take lines enough to tell a table's form: all of a small file, and a few of a large one."""
+    first, size = [], 0
+    while (size < 2**18 or len(first) < 4) and (line := next(lines, None)):
+        first.append(line)
+        size += len(line[1])
+    return first
 
 
-def _kept(lines: Iterable[Line], request: Request) -> list[Line]:
-    kept = []
-    for number, text in lines:
-        if not (is_comment(text) or re.fullmatch(r"""[\s,;|"]*|\s*"?sep=."?\s*""", text)):
-            kept.append((number, text))
-        if len(kept) > request.max_size + _NOTES:
-            raise request.too_large(f"it has more than {len(kept) - 1:,} lines")
-    return kept
-
-
-def split_rows(lines: Iterable[Line], request: Request) -> tuple[list[Row], str]:
-    """The rows that hold anything, and the delimiter: the first that best uncovers numbers."""
-    kept = _kept(lines, request)
-    sample = [text for _, text in kept[-12:]]
+def _find_delimiter(lines: list[Line]) -> str:
+    """The first delimiter that best uncovers numbers."""
+    sample = [text for _, text in lines if not (is_comment(text) or _EMPTY.fullmatch(text))][-12:]
 
     def merit(delimiter: str) -> tuple[int, int]:
         """Rows that are all numbers after a label; failing any such, cells that are numbers."""
         rows = [[cell for cell in split(line, delimiter) if cell][:200] for line in sample]
         clean = sum(len(row) > 1 and all(map(is_number, row[1:])) for row in rows)
-        return clean, 0 if clean else sum(is_number(cell) for row in rows for cell in row)
-
-    delimiter = max(_DELIMITERS, key=merit)
-    widest = 1 + max((text.count(delimiter) for _, text in kept), default=0)
-    if len(kept) > widest + _NOTES and not request.vectors:
-        raise ValueError(
-            f"it has {len(kept):,} lines of at most {widest:,} cells, which is not a square "
-            "matrix. An edge list needs a header such as source,target,weight."
+        lone = sum(len(row) == 1 and delimiter in x for row, x in zip(rows, sample, strict=True))
+        return clean and clean + lone, 0 if clean else sum(
+            is_number(cell) for row in rows for cell in row
         )
-    cut = [(number, cells) for number, text in kept if any(cells := split(text, delimiter))]
-    # Margins that a spreadsheet leaves empty in every row.
-    left = min((next(k for k, cell in enumerate(cells) if cell) for _, cells in cut), default=0)
-    rows = []
-    for number, cells in cut:
-        blanks = next(k for k, cell in enumerate(reversed(cells)) if cell)
-        rows.append(Row(number, cells[left : len(cells) - blanks], blanks))
-    return rows, delimiter
+
+    return max(_DELIMITERS, key=merit)
 
 
-def find_decimal(rows: list[Row], delimiter: str) -> str:
-    """The decimal mark, from cells that can be read one way only."""
-    marked = [(row.line, cell) for row in rows for cell in row.cells if "," in cell or "." in cell]
-    for _, cell in marked:
-        point, comma = (value_of(cell, mark) is not None for mark in ".,")
-        if point != comma:
-            return "." if point else ","
-    # What is left is like 1.234 or 1,234: a fraction in one convention, thousands in the other.
-    usual = "," if delimiter == ";" else "."
-    for line, cell in marked:
-        if usual not in cell and is_number(cell):
-            raise ValueError(
-                f"{cell!r} on line {line} may be a fraction or a number of thousands. Name the "
-                "decimal mark with decimal= or --decimal."
-            )
-    return usual
+def _split_row(line: int, text: str, delimiter: str) -> Row:
+    cells = split(text, delimiter)
+    filled = [] if _EMPTY.fullmatch(text) else [k for k, cell in enumerate(cells, 1) if cell]
+    size = max(filled, default=0)
+    return Row(line, cells[:size], len(cells) - size)
+
+
+def _parse_row(line: int, text: str, delimiter: str, decimal: str | None) -> Row | None:
+    """A row of plain numbers after its first cell, parsed by NumPy. None for any other row."""
+    between, filled = delimiter.strip(" ") or None, text.rstrip(delimiter)
+    first, rest, *_ = *filled.split(between, 1), "", ""
+    others = {".": ",", ",": ".", None: ".,"}[decimal].replace(delimiter, "")
+    row = _split_row(line, first, delimiter)
+    if row.size != 1 or not rest.strip() or any(mark in rest for mark in others):
+        return None
+    rest = rest.replace("i", "j").replace(",", "," if delimiter == "," else ".")
+    with contextlib.suppress(ValueError):
+        dtype = complex if "j" in rest else float
+        numbers = np.loadtxt([rest], dtype, comments=None, delimiter=between, ndmin=1)
+        if np.isfinite(numbers).all() and not (decimal == delimiter == "," and "." in rest):
+            return Row(line, row.cells, len(text) - len(filled) if between else 0, numbers)
+    return None
+
+
+def split_rows(
+    first: list[Line], later: Iterable[Line], request: Request
+) -> tuple[list[Row], str, str | None]:
+    """The rows, the delimiter, and the decimal mark if it is known by now."""
+    delimiter, decimal, rows, count = _find_delimiter(first), request.decimal, [], 0
+    for line, text in itertools.chain(first, later):
+        if is_comment(text) or re.fullmatch(r'\s*"?sep=."?\s*', text):
+            continue
+        # The first wide rows stay text, as they may be a header. They also show the decimal mark.
+        wide = len(rows) > 1 and min(rows[-2].size, rows[-1].size) >= _WIDE
+        row = _parse_row(line, text, delimiter, decimal) if wide else None
+        if row is None:
+            row = _split_row(line, text, delimiter)
+            if wide and not decimal and not any(map(is_text, row.cells[1:])):
+                decimal = "." if delimiter == "," and "." in text and '"' not in text else None
+                decimal = decimal or _mark_shown(row.cells[1:])
+        count += row.size > 0
+        if max(row.size, count) > request.max_size + _NOTES:
+            raise request.too_large(f"the table is still growing on line {line:,}")
+        if row.size or len(rows) < 2 or rows[-2].size or rows[-1].size:  # two empty rows will do
+            rows.append(row)
+    return rows, delimiter, decimal

@@ -1,27 +1,23 @@
 """Edge lists. Only its header tells one from a table of two or three columns."""
 
+import bisect
+import collections
 import re
+import sys
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from .cells import Row, find_decimal, is_number, is_text, split, value_at
-from .entries import Entries
+from .._foreign import warn
+from .cells import find_decimal, is_number, is_text, split, value_at
+from .listings import zeros
 from .request import Request
 from .text import Line, is_comment, parse_number
 
-_ENDS = (
-    "source target",
-    "src dst",
-    "src dest",
-    "from to",
-    "origin destination",
-    "row col",
-    "row column",
-)
+_ENDS = "source target, src dst, src dest, from to, origin destination, row col, row column"
 # These could label the columns of a table just as well.
-_LOOSE_ENDS = ("u v", "i j", "head tail", "start end", "node1 node2", "nodea nodeb", "id1 id2")
+_LOOSE_ENDS = "u v, i j, head tail, start end, node1 node2, nodea nodeb, id1 id2"
 _UNUSED = ("", "id", "index", "edge", "key", "label", "name", "type", "unnamed0")
 
 
@@ -40,7 +36,7 @@ def _delimiter(text: str) -> str:
 def _whole(cell: str) -> int | None:
     """A node's number, also as an array of floats is saved: 3.0, or 3.000e+00."""
     value = parse_number(cell)
-    if value is None or not (0 <= value < 2**63 and value.is_integer()):
+    if not isinstance(value, float) or not (0 <= value < 2**63 and value.is_integer()):
         return None
     return int(cell) if cell.isdigit() else int(value)
 
@@ -48,12 +44,12 @@ def _whole(cell: str) -> int | None:
 def _find_ends(names: list[str]) -> tuple[list[int], bool]:
     """The nodes' columns, if there are such, and whether their names leave no doubt."""
     bare = [re.sub("(node)?(id)?$", "", name) for name in names]  # as in FromNodeId
-    for pair in map(str.split, _ENDS):
+    for pair in map(str.split, _ENDS.split(",")):
         if set(pair) <= set(bare):
             return [bare.index(name) for name in pair], True
     used = [name for name in names if name not in _UNUSED]
     if len(used) <= 3 and not {"k", "node0", "node3"} & set(used):
-        for pair in map(str.split, _LOOSE_ENDS):
+        for pair in map(str.split, _LOOSE_ENDS.split(",")):
             if set(pair) <= set(used):
                 return [names.index(name) for name in pair], False
     weighted = len(used) == 3 and used[2] in ("weight", "value")
@@ -66,11 +62,8 @@ def _header_at(line: int, text: str, below: list[str]) -> Header | None:
     labels, rows = split(text, _delimiter(text)), [split(text, delimiter) for text in below]
     names = [re.sub(r"[\W_]", "", label.lower()) for label in labels]
     ends, plain = _find_ends(names)
-    if (
-        not ends
-        or len(rows[0]) != len(names)
-        or [row[0] for row in rows] == labels[1:][: len(rows)]
-    ):
+    is_table = [row[0] for row in rows] == labels[1:][: len(rows)]
+    if not ends or len(rows[0]) != len(names) or is_table:
         return None
     if " " in (delimiter, _delimiter(text)) and abs(ends[0] - ends[1]) > 1:  # a sentence
         return None
@@ -86,10 +79,9 @@ def _header_at(line: int, text: str, below: list[str]) -> Header | None:
 
 def find_header(first: list[Line]) -> Header | None:
     """The header of an edge list among a file's first lines. It may be a comment."""
-    for k, (line, text) in enumerate(first):
-        below = [
-            text for _, text in first[k + 1 :] if re.search(r"\w", text) and not is_comment(text)
-        ]
+    data = [(line, text) for line, text in first if re.search(r"\w", text) and not is_comment(text)]
+    for line, text in first:
+        below = [text for number, text in data if number > line]
         if not is_comment(text) and not any(map(is_text, split(text, _delimiter(text)))):
             if re.search(r"\d", text):
                 return None
@@ -110,76 +102,73 @@ def _weight_column(header: Header) -> int | None:
     return found[0] if found else None
 
 
-def _node_rows(nodes: dict[str, int], lines: list[int], request: Request) -> np.ndarray:
-    """The matrix row of each node. `lines` says where each was first seen."""
-    numbers = [_whole(node) for node in nodes]
-    named = [node for node, number in zip(nodes, numbers, strict=True) if number is None]
-    # A word or two among numbers are a note or a slip, and not the names of nodes.
-    slip = len(named) <= min(2, len(nodes) - 1)
+def _node_rows(nodes: dict[str, int], request: Request) -> dict[str, int]:
+    """The matrix row of each node, from the line on which each was first seen."""
+    numbers = {node: k for node in nodes if (k := _whole(node)) is not None}
+    named = [node for node in nodes if node not in numbers]
+    spellings = collections.defaultdict(list)
     for node in named:
-        if slip or is_number(node):
+        spellings[node.casefold()].append(node)
+        # A word or two among numbers are a note or a slip, and not the names of nodes.
+        if (numbers and len(named) <= 2) or is_number(node):
             raise ValueError(
-                f"line {lines[nodes[node]]} has the node {node!r}. Give all nodes names, or all "
-                "numbers from 0, 1, 2, …."
+                f"line {nodes[node]} has the node {node!r}. Give all nodes names, or all numbers "
+                "from 0, 1, 2, …."
             )
+    if alike := [" and ".join(map(repr, names)) for names in spellings.values() if names[1:]]:
+        warn(
+            f"The nodes {'; '.join(alike[:10])} differ only in letter case, and are kept apart. If "
+            "they are one node, spell them alike in the edge list."
+        )
     if named:
-        return np.arange(len(nodes))
-    numbers = np.array(numbers)
-    if numbers.min() > 1:
-        return np.unique(numbers, return_inverse=True)[1]
-    request.check_shape((int(np.ptp(numbers)) + 1,) * 2)
-    return numbers - numbers.min()
+        return {node: k for k, node in enumerate(nodes)}
+    order = sorted(set(numbers.values()))
+    if order[0] <= 1:
+        request.check_shape((order[-1] - order[0] + 1,) * 2)
+        order = range(order[0], order[-1] + 1)
+    return {node: bisect.bisect_left(order, number) for node, number in numbers.items()}
 
 
-def _undirected(edges: Entries, n: int) -> np.ndarray:
-    keys = edges.rows * n + edges.columns
-    order = np.argsort(keys, kind="stable")
-    for k in np.flatnonzero(np.diff(keys[order]) == 0):
-        first, second = edges.lines[order[k : k + 2]]
-        raise ValueError(
-            f"lines {first} and {second} give the same edge. Keep one, or add them up."
-        )
-    below, above = edges.mirrors()
-    for k in np.flatnonzero(edges.values[below] != edges.values[above]):
-        first, second = sorted(edges.lines[[below[k], above[k]]])
-        raise ValueError(
-            f"lines {first} and {second} give one edge two weights, so its matrix is not symmetric."
-        )
-    X = edges.dense((n, n))
-    X[edges.columns, edges.rows] = edges.values
+def _undirected(edges: Iterable[tuple[int, int, int, complex]], X: np.ndarray) -> np.ndarray:
+    """Fill X from each edge's line, row, column and weight. Its way back has the conjugate."""
+    lines: dict[tuple[int, int], int] = {}
+    for line, i, j, weight in edges:
+        if (i, j) in lines:
+            raise ValueError(
+                f"lines {lines[i, j]} and {line} give the same edge. Keep one, or add them up."
+            )
+        if (j, i) in lines and X[i, j] != weight:
+            fault = "complex symmetric, not Hermitian" if X[j, i] == weight else "not symmetric"
+            raise ValueError(
+                f"lines {lines[j, i]} and {line} give one edge weights that do not agree, so its "
+                f"matrix is {fault}."
+            )
+        lines[i, j], X[j, i], X[i, j] = line, weight.conjugate(), weight
     return X
 
 
 def read_edges(header: Header, lines: Iterable[Line], request: Request) -> np.ndarray:
     column = _weight_column(header)
     nodes: dict[str, int] = {}
-    first_seen, places, weights = [], [], []
+    edges = []
     for line, text in lines:
-        if (
-            line <= header.line
-            or is_comment(text)
-            or not any(cells := split(text, header.delimiter))
-        ):
+        cells = [] if line <= header.line or is_comment(text) else split(text, header.delimiter)
+        if not any(cells):
             continue
         ends = [cell for k in header.ends for cell in cells[k : k + 1]]
         if len(cells) < len(header.names) or any(cells[len(header.names) :]) or not all(ends):
             raise ValueError(
                 f"line {line} does not have the columns of the header on line {header.line}."
             )
-        for node in ends:
-            if node not in nodes:
-                nodes[node] = len(nodes)
-                first_seen.append(line)
+        nodes |= {node: line for node in ends if node not in nodes}
         if len(nodes) > request.max_size:
             raise request.too_large(f"it has {len(nodes):,} nodes by line {line:,}")
-        places.append((line, nodes[ends[0]], nodes[ends[1]]))
-        if column is not None:
-            weights.append(Row(line, [cells[column]]))
-        if len(places) > len(nodes) ** 2:  # an edge is repeated, and will be named below
+        edges.append((line, *map(sys.intern, ends), "1" if column is None else cells[column]))
+        if len(edges) > len(nodes) ** 2:  # an edge is repeated, and will be named below
             break
-    values = np.ones(len(places))
-    if column is not None:
-        decimal = request.decimal or find_decimal(weights, header.delimiter)
-        values[:] = [value_at(row.line, column, row.cells[0], decimal) for row in weights]
-    rows, (numbers, i, j) = _node_rows(nodes, first_seen, request), np.array(places).T
-    return _undirected(Entries(numbers, rows[i], rows[j], values), rows.max() + 1)
+    decimal = request.decimal or find_decimal(((e[0], e[3]) for e in edges), header.delimiter)
+    weights = np.array([value_at(line, column or 0, cell, decimal) for line, *_, cell in edges])
+    row = _node_rows(nodes, request)
+    X = zeros((max(row.values()) + 1,) * 2, weights.dtype)
+    places = ((e[0], row[e[1]], row[e[2]], w) for e, w in zip(edges, weights, strict=True))
+    return _undirected(places, X)

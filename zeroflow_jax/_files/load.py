@@ -1,93 +1,119 @@
 """`load_matrix`: tell the kind of file from its content, and check what comes out."""
 
+import errno
 import io
 import itertools
+import re
 import tarfile
+import zipfile
 from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
-from typing import Any
+from pathlib import PurePosixPath
 
 import numpy as np
 
 from .._foreign import densified
 from .._inputs import as_count
-from .arrays import read_npy, read_npz
+from . import binary, listings
 from .atomic import PathLike
-from .cells import within_limits
+from .cells import first_lines
 from .edges import find_header, read_edges
 from .literal import is_literal, read_literal
-from .matlab import is_mat, read_mat
-from .matrix_market import BANNER, read_matrix_market
-from .octave import OCTAVE, read_octave
-from .printout import is_printout, read_printout
-from .request import MAX_SIZE, Request, too_complex
-from .source import Source, byte_limit
+from .request import MAX_SIZE, Request, Source, Stored
 from .table import read_table
 from .text import Line, decoded, lines_of
-from .unread import refuse_unread
 
 _TOP = 40  # the lines among which an edge list's header is looked for
+# Text formats that are not read, told apart so that the refusal can say how to convert them.
+_HARWELL = r"\A.*\n[ \d]+\n[RCPIQrcpiq][SUHZRsuhzr][AEae](?: +\d+){3,4} *\n *\("
+_GRAPHS = {
+    "graph6": r"\A>>graph6<<|\A(?:[?-~]{2,}\s*+)++\Z|\A~[?-~]{999}",
+    "sparse6": r"\A(?:>>sparse6<<|:[?-~]+\s*$)",
+    "graphml": r"<graphml\b",
+    "gml": r"^graph\s*\[",
+    "pajek": r"^\*[Vv]ertices\b",
+}
+
+
+def _refuse_unread(start: str) -> None:
+    if re.search(_HARWELL, start):
+        raise ValueError(
+            "it is a Harwell–Boeing or Rutherford–Boeing file. Download its Matrix Market version, "
+            "or convert it with RBread of SuiteSparse's RBio."
+        )
+    # In graph6 the first character gives n, and each of the others six entries of a triangle.
+    n, length = ord(start[0]) - 63, len(start.partition("\n")[0])
+    sized = n in (-1, 63) or length == 1 + (n * (n - 1) // 2 + 5) // 6
+    for kind, mark in _GRAPHS.items():
+        if (sized or kind != "graph6") and re.search(mark, start, re.MULTILINE):
+            raise ValueError(
+                f"it is a graph in {kind} format. Read it with networkx.read_{kind}. Then pass the "
+                "graph itself, or save it with numpy.savetxt(path, networkx.to_numpy_array(graph))."
+            )
 
 
 def _read_cells(lines: Iterator[Line], request: Request) -> np.ndarray:
     """A table or an edge list."""
-    lines = iter(within_limits(lines, request))
-    first = list(itertools.islice(lines, _TOP))
-    header = None if request.labels else find_header(first)
+    first = first_lines(lines)
+    header = None if request.labels else find_header(first[:_TOP])
     if header is None:
-        return read_table(itertools.chain(first, lines), request)
+        return read_table(first, lines, request)
     if header.certain:
         return read_edges(header, itertools.chain(first, lines), request)
     try:
         read_edges(header, first, request)
     except ValueError:
-        return read_table(first, request)
+        return read_table(first, lines, request)
     raise ValueError(
         f"under line {header.line} stands either a matrix or an edge list. For a matrix, remove "
         "that header. For edges, name the columns source, target and weight."
     )
 
 
-def _read_text(source: Source, filename: str, request: Request) -> np.ndarray:
+def _read_text(source: Source, filename: str, request: Request) -> Stored:
     blocks = decoded(source)
     start = "".join(itertools.islice(blocks, 2))
     if not start.strip() and len(start) <= len(source.head) + 1:
         raise ValueError("the file is empty.")
     blocks = itertools.chain([start], blocks)
     lines = lines_of(blocks, request)
-    if banner := BANNER.search(start):
+    if banner := listings.BANNER.search(start):
         request.refuse_name()
-        return read_matrix_market(banner, lines, request)
-    refuse_unread(start)
+        return listings.read_market(banner, lines, request)
+    _refuse_unread(start)
     if ".mtx" in PurePosixPath(filename.lower()).suffixes:
         raise ValueError("it lacks the first line of its format, '%%MatrixMarket matrix ...'.")
-    if OCTAVE.search(start):
-        return read_octave(lines, request)
+    if listings.OCTAVE.search(start):
+        return listings.read_octave(lines, request)
     if is_literal(start):
         return read_literal(blocks, request)
-    if is_printout(start, request):
-        return read_printout(lines, request)
+    if listings.is_printout(start, request):
+        return listings.read_printout(lines, request)
     request.refuse_name()
     return _read_cells(lines, request)
 
 
-def _read_file(source: Source, filename: str, request: Request) -> Any:
+def _read_file(source: Source, filename: str, request: Request) -> Stored:
     if source.head.startswith(b"PK\x03\x04"):
-        return read_npz(source, request)
+        data = source.whole()
+        if "xl/workbook.xml" in zipfile.ZipFile(data).namelist():
+            return _read_cells(lines_of(binary.sheet_text(data, request), request), request)
+        return binary.read_npz(data, request)
     if source.head.startswith(b"\x93NUMPY"):
         request.refuse_name()
-        return read_npy(source, request)
-    if is_mat(source.head, filename):
-        return read_mat(source, request)
+        return binary.read_npy(source, request)
+    if binary.is_mat(source.head):
+        return binary.read_mat(source, request)
+    if binary.is_old_mat(source.head):
+        return binary.read_old_mat(source, request)
     return _read_text(source, filename, request)
 
 
-def _read_archive(source: Source, request: Request) -> Any:
+def _read_archive(source: Source, request: Request) -> Stored:
     """SuiteSparse's NAME/NAME.mtx, the file asked for by name, or the only file of a tar."""
 
-    def read(file: Any, name: str) -> Any:
+    def read(file: io.BufferedReader, name: str) -> Stored:
         try:
-            return _read_file(Source(file, source.limit), name, request._replace(name=None))
+            return _read_file(Source(file, request), name, request._replace(name=None))
         except ValueError as error:
             raise ValueError(f"in {name}, {error}") from None
 
@@ -104,20 +130,15 @@ def _read_archive(source: Source, request: Request) -> Any:
                 first = archive.extractfile(member).read()
     for _ in source.blocks():  # the checksum comes last
         pass
-    if X is None:
-        name = request.pick((name, ()) for name in names)
-        X = read(io.BufferedReader(io.BytesIO(first)), name)
-    return X
+    return read(io.BufferedReader(io.BytesIO(first)), request.pick(names)) if X is None else X
 
 
-def _as_real(X: Any) -> np.ndarray:
-    X = np.asarray(densified(X, "the matrix") if hasattr(X, "todense") else X)
-    if X.dtype.kind == "c":
-        raise too_complex()
-    if X.dtype.kind not in "biuf":
+def _checked(stored: Stored) -> np.ndarray:
+    X = np.asarray(densified(stored, "the matrix") if hasattr(stored, "todense") else stored)
+    if X.dtype.kind not in "biufc":
         raise ValueError(f"it holds {X.dtype} values, not numbers.")
-    X = np.require(np.atleast_2d(X), np.float64, ["C", "W"])
-    if not np.isfinite([X.min(), X.max()]).all():
+    X = np.require(np.atleast_2d(X), complex if X.dtype.kind == "c" else float, ["C", "W"])
+    if not np.isfinite([X.view(float).min(), X.view(float).max()]).all():
         i, j = np.argwhere(~np.isfinite(X))[0]
         raise ValueError(f"row {i + 1}, column {j + 1} is {X[i, j]}; entries must be finite.")
     return X
@@ -125,20 +146,21 @@ def _as_real(X: Any) -> np.ndarray:
 
 def load(path: PathLike, request: Request) -> np.ndarray:
     """A 2-D array, also for a vector."""
-    path = Path(path)
-    try:
-        with open(path, "rb") as file:
-            source = Source(file, byte_limit(request.max_size))
+    with open(path, "rb") as file:
+        try:
+            source = Source(file, request)
             if source.head[257:263] in (b"ustar\0", b"ustar "):
-                return _as_real(_read_archive(source, request))
-            return _as_real(_read_file(source, path.name, request))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    except Exception as error:
-        if isinstance(error, OSError) and error.filename:
+                return _checked(_read_archive(source, request))
+            return _checked(_read_file(source, PurePosixPath(path).name, request))
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        except (ImportError, Warning):  # no fault of the file's
             raise
-        # On a damaged file the libraries' readers raise almost any type of exception.
-        raise ValueError(f"{path}: the file is damaged or cut short ({error}).") from error
+        except Exception as error:
+            if isinstance(error, MemoryError) or getattr(error, "errno", 0) == errno.ENOMEM:
+                raise MemoryError(f"{path}: there is not enough memory to read it.") from None
+            # On a damaged file the libraries' readers raise almost any type of exception.
+            raise ValueError(f"{path}: the file is damaged or cut short ({error}).") from error
 
 
 def load_matrix(
@@ -149,18 +171,32 @@ def load_matrix(
     labels: bool = False,
     max_size: int = MAX_SIZE,
 ) -> np.ndarray:
-    """Read a real square matrix as a dense float64 array. Symmetry is checked when it is run.
+    """Read a square matrix from a file, whose kind is told from its content.
 
     It reads Matrix Market, `.npy`, `.npz` (dense or SciPy sparse), MATLAB `.mat`, Octave's text,
     tables, triangles, edge lists with a header, and the printouts and literals of MATLAB, Octave,
-    NumPy and Mathematica; also compressed, or in a SuiteSparse `.tar.gz`. A file that is damaged
-    or ambiguous raises `ValueError` with cause and place.
+    R, NumPy and Mathematica; also compressed, or in a SuiteSparse `.tar.gz`. Excel's `.xlsx` and
+    MATLAB's `-v7.3` need the extra `zeroflow_jax[files]`.
 
     Args:
-        name: the matrix to take from a file or an archive that holds several.
+        path: the file.
+        name: the matrix, sheet or member to take from a file that holds several.
         decimal: a table's decimal mark, "." or ",", where its numbers do not show it.
         labels: a table's first row and column are labels, though they look like data.
         max_size: the most rows that a file may claim.
+
+    Returns:
+        A dense NumPy array: complex128 if the file holds complex numbers, and else float64.
+        Whether it is symmetric or Hermitian is checked when it is run.
+
+    Raises:
+        ValueError: the file is damaged or ambiguous. The message gives the cause and its place.
+
+    Example:
+        >>> np.savetxt("K.csv", [[2, -1], [-1, 2]], delimiter=",")
+        >>> zf.load_matrix("K.csv")
+        array([[ 2., -1.],
+               [-1.,  2.]])
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", but is {decimal!r}.')

@@ -1,13 +1,35 @@
-"""What the caller asks of a file, and the refusals that several readers share."""
+"""What the caller asks of a file, and the limits that hold while it is read."""
 
-from collections.abc import Iterable
+import bz2
+import gzip
+import io
+import lzma
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from .._memory import host_memory
+from .._types import Sparse
+
 MAX_SIZE = 10_000
+BLOCK = 2**16
+_PACKED = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+
+Shape = tuple[int, ...]
+Stored = np.ndarray | Sparse
 
 
 class TooLarge(ValueError):
     """The file is beyond a limit, whatever the rest of it holds."""
+
+
+class Variable(NamedTuple):
+    """One of the arrays in a file. It is read only if it is chosen, and its shape has passed."""
+
+    name: str
+    shape: Shape
+    read: Callable[[], Stored]
 
 
 class Request(NamedTuple):
@@ -23,7 +45,17 @@ class Request(NamedTuple):
     def too_large(self, fact: str) -> ValueError:
         return TooLarge(f"{fact}, and the limit is {self.max_size:,} rows. {self.beyond}")
 
-    def check_shape(self, shape: tuple[int, ...]) -> None:
+    def check_bytes(self, size: int, factor: int = 1) -> int:
+        """Returns the limit. Parsing text can take 20 times its size, and binary data far less."""
+        limit = factor * min(32 * self.max_size**2 + BLOCK, host_memory() // 32)
+        if size > limit:
+            raise ValueError(
+                f"it holds more than {limit / 2**20:,.1f} MiB, the limit for {self.max_size:,} "
+                f"rows and {host_memory() / 2**30:,.1f} GiB of memory."
+            )
+        return limit
+
+    def check_shape(self, shape: Shape) -> None:
         """Called before anything of that size is allocated."""
         size = " × ".join(f"{k:,}" for k in shape) or "1"
         if max(shape, default=0) > self.max_size:
@@ -36,45 +68,71 @@ class Request(NamedTuple):
             wanted = "a square matrix" + ", one row or one column" * self.vectors
             raise ValueError(f"it holds an array of size {size}, which is not {wanted}.")
 
-    def check_candidate(self, shape: tuple[int, ...]) -> None:
-        """For a variable among several, before it is read. A long vector may be passed over."""
-        if sum(k > 1 for k in shape) > 1 and max(shape) > self.max_size:
+    def check_candidate(self, name: str, shape: Shape) -> None:
+        """For a variable among several, before its data. A long vector may be passed over."""
+        if self.name in (None, name) and _axes(shape) == 2 and max(shape) > self.max_size:
             self.check_shape(shape)
 
-    def pick(self, shapes: Iterable[tuple[str, tuple[int, ...]]]) -> str:
-        """The name asked for, or the only one, passing over numbers and vectors beside a matrix."""
-        shapes = list(shapes)
-        names = [name for name, _ in shapes]
-        if self.name is not None:
-            if self.name not in names:
-                listed = ", ".join(filter(None, names)) or "none"
-                raise ValueError(f"it holds no matrix named {self.name!r}. It has: {listed}.")
-            found = [name for name in names if name == self.name]
-        else:
-            axes = [min(sum(k > 1 for k in shape), 2) for _, shape in shapes]
-            found = [name for name, count in zip(names, axes, strict=True) if count == max(axes)]
+    def pick(self, names: list[str]) -> str:
+        """The name asked for, or else the only one."""
+        found = [name for name in names if self.name in (None, name)]
+        listed = ", ".join(name or "one without a name" for name in names) or "none"
+        if not found and self.name is not None:
+            raise ValueError(f"it holds no matrix named {self.name!r}. It has: {listed}.")
         if not found:
             raise ValueError("it holds no square numeric matrix.")
         if len(found) > 1:
-            listed = ", ".join(name or "one without a name" for name in found)
             distinct = len(set(found)) == len(found) and all(found)
             remedy = "Choose one with name= or --name" if distinct else "Keep one"
             raise ValueError(f"it holds several matrices: {listed}. {remedy}.")
-        if names.count(found[0]) > 1:
-            raise ValueError(f"it gives {found[0] or 'an array'} more than once. Keep one.")
         return found[0]
+
+    def choose(self, variables: Iterable[Variable]) -> Stored:
+        """Read the one asked for, or the only one, passing over numbers and vectors beside it."""
+        variables = list(variables)
+        most = 0 if self.name else max((_axes(each.shape) for each in variables), default=0)
+        name = self.pick([each.name for each in variables if _axes(each.shape) >= most])
+        chosen, *others = (each for each in variables if each.name == name)
+        if others:
+            raise ValueError(f"it gives {name or 'an array'} more than once. Keep one.")
+        self.check_shape(chosen.shape)
+        return chosen.read()
 
     def refuse_name(self) -> None:
         if self.name is not None:
             raise ValueError("this kind of file holds no matrices by name.")
 
 
-def too_complex() -> ValueError:
-    return ValueError("the matrix is complex, and these flows are for real symmetric matrices.")
+def _axes(shape: Shape) -> int:
+    """0 for a number, 1 for a vector, and 2 for anything more."""
+    return min(sum(k > 1 for k in shape), 2)
 
 
-def elided(line: int) -> ValueError:
-    return ValueError(
-        f"line {line} is elided: the printout leaves entries out. Save the matrix itself, as "
-        "numpy.savetxt, DataFrame.to_csv, writematrix or Export do."
-    )
+class Source:
+    """The bytes of a file, unpacked if it is compressed. `head` shows the first block.
+
+    It is a stream of limited length, so that a file can be refused before it is all read.
+    """
+
+    def __init__(self, file: io.BufferedReader, request: Request) -> None:
+        start = file.peek(8)
+        opener = next((opener for mark, opener in _PACKED.items() if start.startswith(mark)), None)
+        self._file = file if opener is None else opener(file, "rb")
+        self.head = self._file.read(BLOCK)
+        self._request, self._taken = request, 0
+
+    def read(self, size: int) -> bytes:
+        data = self.head[self._taken : self._taken + size]
+        data += self._file.read(size - len(data))
+        self._taken += len(data)
+        self._request.check_bytes(self._taken)
+        return data
+
+    def blocks(self) -> Iterator[bytes]:
+        return iter(lambda: self.read(BLOCK), b"")
+
+    def whole(self) -> io.BytesIO:
+        data = io.BytesIO()
+        data.writelines(self.blocks())
+        data.seek(0)
+        return data

@@ -1,28 +1,28 @@
 """From bytes to lines, as they are needed, and from a cell to a number."""
 
+import cmath
 import codecs
 import itertools
-import math
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
+from decimal import Decimal
 
-from .request import Request, elided, too_complex
-from .source import BLOCK, Source
+from .request import BLOCK, Request, Source
 
 Line = tuple[int, str]  # its number, from 1, and its text
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
 DIGITS = r"(?:\d+(?:\.\d*)?|\.\d+)"
 NUMBER = rf"[+-]?{DIGITS}(?:[eE][+-]?\d+)?"
 _PLAIN = re.compile(NUMBER, re.ASCII)
 # Fortran writes D for E, and drops the letter before a three-digit exponent.
 _FORTRAN = re.compile(rf"([+-]?{DIGITS})(?:[dDqQ]([+-]?\d+)|(?<=\d)([+-]\d{{3}}))", re.ASCII)
-COMPLEX = re.compile(r"\(?[-+\d.eE]*\d\.?[ij]\)?")
+COMPLEX = re.compile(rf"(\()?(?:({NUMBER})(?=[+-])(?:\+(?=-))?)?({NUMBER})(?:j|im?)(?(1)\))", re.A)
+_SPACED = re.compile(r"(?<=[\d.]) +([+-]) +(?=[\d.]+(?:,\d+)?(?:[eE][+-]?\d+)?(?:j|im?)\b)")
 ELLIPSES = frozenset({"..", "...", "…", "⋮", "⋯", "⋱"})
 
 _LOOKALIKES = str.maketrans(
@@ -37,8 +37,8 @@ _IDLE_LINES = 100_000
 
 
 def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
+    for encoding, marks in _MARKS.items():
+        if head.startswith(marks):
             return encoding
     # Numbers are ASCII, so UTF-16 without a mark has a zero in every other byte.
     even, odd = head[0:4096:2].count(0), head[1:4096:2].count(0)
@@ -62,8 +62,7 @@ def decoded(source: Source) -> Iterator[str]:
         padded |= bool(zero)
         # A line end may go on in the next block.
         held = "\r\r" if text.endswith("\r\r") else "\r" if text.endswith("\r") else ""
-        text = text.removesuffix(held).replace("\r\r\n", "\n").replace("\r\n", "\n")
-        yield text.replace("\r", "\n")
+        yield re.sub("\r\r?\n|\r", "\n", text.removesuffix(held)) if "\r" in text else text
 
 
 def is_comment(text: str) -> bool:
@@ -72,45 +71,62 @@ def is_comment(text: str) -> bool:
     return text.startswith(("%", "#", "```")) and not re.match("#[A-Z/]{3}", text)
 
 
+def join_complex(text: str) -> str:
+    """Write 1 + 2i as one word. MATLAB's [1 +2i], with one space, stays two entries."""
+    return _SPACED.sub(r"\1", text) if "i" in text or "j" in text else text
+
+
 def lines_of(blocks: Iterable[str], request: Request) -> Iterator[Line]:
-    """The lines that are not blank."""
+    """The lines that hold more than spaces. An é is made one character, however it was stored."""
     longest = 64 * request.max_size + BLOCK
     number, busy, rest = 0, 0, ""
     for block in blocks:
         *lines, rest = (rest + block).split("\n")
         for text in lines:
             number += 1
-            if text and not text.isspace():
-                busy += not is_comment(text)
-                yield number, text
+            if text.strip(" "):
+                busy += not (text.isspace() or is_comment(text))
+                yield number, join_complex(unicodedata.normalize("NFC", text))
         if len(rest) > longest:
             raise request.too_large(f"line {number + 1} has over {longest:,} characters")
         if number - busy > _IDLE_LINES + 4 * busy:
             raise ValueError(f"it has more than the limit of {_IDLE_LINES:,} lines without data.")
 
 
-def parse_number(cell: str) -> float | None:
-    """The whole cell as a number with a decimal point, or None."""
+def scaled(number: str, factor: str) -> float:
+    """Multiply in decimal, so that 1.0e+03 times 1.3001 is the float that 1300.1 is."""
+    return float(number if factor == "1" else Decimal(number) * Decimal(factor))
+
+
+def parse_number(cell: str, factor: str = "1") -> complex | None:
+    """The whole cell as a number with a decimal point, or None. A real number is a float."""
     if _PLAIN.fullmatch(cell):
-        return float(cell)
+        return scaled(cell, factor)
+    if match := COMPLEX.fullmatch(cell):
+        return complex(scaled(match[2] or "0", factor), scaled(match[3], factor))
     match = _FORTRAN.fullmatch(cell)
     if match is None or (match[3] and "." not in match[1]):
         return None
-    return float(f"{match[1]}e{match[2] or match[3]}")
+    return scaled(f"{match[1]}e{match[2] or match[3]}", factor)
 
 
-def finite_number(line: int, cell: str) -> float:
-    """For the formats that programs write, in which nothing else may stand."""
-    value = parse_number(cell)
-    if value is not None and math.isfinite(value):
-        return value
-    if COMPLEX.fullmatch(cell):
-        raise too_complex()
-    if cell in ELLIPSES:
-        raise elided(line)
-    raise ValueError(
+def not_a_number(line: int, cell: str) -> ValueError:
+    if cell in ELLIPSES or cell.startswith(("<<", "«")):
+        return ValueError(
+            f"line {line} is elided: the printout leaves entries out. Save the matrix itself, as "
+            "numpy.savetxt, DataFrame.to_csv, writematrix or Export do."
+        )
+    return ValueError(
         f"line {line} holds {cell[:40]!r}, which is not a finite number with a decimal point."
     )
+
+
+def finite_number(line: int, cell: str, factor: str = "1") -> complex:
+    """For the formats that programs write, in which nothing else may stand."""
+    value = parse_number(cell, factor)
+    if value is None or not cmath.isfinite(value):
+        raise not_a_number(line, cell)
+    return value
 
 
 def whole_numbers(line: int, cells: list[str], count: int, what: str) -> list[int]:
