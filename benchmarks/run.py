@@ -7,6 +7,7 @@ import sys
 
 import batches
 import fields
+import files
 import jax
 import nearest
 import solves
@@ -35,6 +36,7 @@ PARTS = (
     nearest.nearest_solved,
     nearest.nearest_graphs,
     startup.startup,
+    files.reading,
 )
 
 

@@ -3,14 +3,16 @@
 matplotlib is imported on the first call, not with the package.
 """
 
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ._results.solution import Solution
 from ._sweeps.rows import Sweep
 from ._tuning.result import Tuning
+from ._types import AnyArray
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,38 +23,70 @@ __all__ = ["diagonal_paths", "fill_in", "monitors", "sweep", "tuning"]
 Runs = Solution | Mapping[str, Solution]
 
 
-def _axes(ax: Any, count: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> list["Axes"]:
+def _axes(
+    ax: "Axes | Sequence[Axes] | None", count: int = 1, size: tuple[float, float] = (6.0, 3.8)
+) -> list["Axes"]:
     if ax is None:
         import matplotlib.pyplot as plt
 
         _, ax = plt.subplots(1, count, figsize=size, layout="constrained")
-    axes = list(np.ravel(ax))
+    axes = list(np.asarray(ax, object).ravel())
     if len(axes) != count:
         raise ValueError(f"This plot has {count} panels, but ax holds {len(axes)} axes.")
     return axes
 
 
-def _named(runs: Runs) -> dict[str, Solution]:
+def _text(name: object) -> str:
+    """matplotlib reads $…$ as a formula, and leaves a label that starts with _ out of a legend."""
+    text = str(name).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def _named(runs: Runs) -> list[tuple[str, Solution]]:
     named = {"": runs} if isinstance(runs, Solution) else runs
     if not (isinstance(named, Mapping) and named):
         raise ValueError('Give one Solution, or several by name: {"Zero": sol, ...}.')
     if any(sol.X.ndim != 2 for sol in named.values()):
         raise ValueError("Plots take single runs. Pick members of a batch with sol[k].")
-    return dict(named)
+    return [(_text(name), sol) for name, sol in named.items()]
 
 
-def _positive(values: Any) -> np.ndarray:
+def _with_path(sol: Solution) -> Solution:
+    """The run with states to draw: those that it saved, or else some from its dense output."""
+    if sol.Xs is not None:
+        return sol
+    if getattr(sol, "dense", None) is None:
+        raise ValueError("This run saved no states. Pass dense=True, or ts= to save some.")
+    ts = np.linspace(0, float(sol.t), 200)
+    return dataclasses.replace(sol, ts=ts, Xs=sol.evaluate(ts))
+
+
+def _positive(values: AnyArray) -> np.ndarray:
     """Exact zeros have no place on a logarithmic axis."""
     return np.where(np.asarray(values) > 0, values, np.nan)
 
 
 def monitors(runs: Runs, *, d_ev: bool = True, ax: "Axes | None" = None) -> "Axes":
-    """d_off (solid) and d_ev (dotted) against time, for runs made with `ts=`."""
-    curves = {name: (np.asarray(sol.ts), *sol.monitors()) for name, sol in _named(runs).items()}
+    """Draw d_off (solid) and d_ev (dotted) against time, on a logarithmic axis.
+
+    Args:
+        runs: a run made with `ts=` or `dense=True`, or a dictionary of such runs by name.
+        d_ev: whether to draw the drift of the eigenvalues too.
+        ax: the axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sol = zf.solve(zf.ZeroFlow(), zf.examples.example1(), 1.0, ts=np.linspace(0, 1, 9))
+        >>> zf.plot.monitors({"Zero": sol}).figure.savefig("monitors.png")
+    """
+    paths = [(name, _with_path(sol)) for name, sol in _named(runs)]
     (ax,) = _axes(ax)
     ax.set_ylim(1e-17, 10)
     ax.set_yscale("log")
-    for name, (ts, drift, off) in curves.items():
+    for name, sol in paths:
+        ts, (drift, off) = np.asarray(sol.ts), sol.monitors()
         prefix = f"{name}, " if name else ""
         (line,) = ax.plot(ts, _positive(off), label=prefix + r"$d_\mathrm{off}$" if d_ev else name)
         if d_ev:
@@ -66,15 +100,27 @@ def monitors(runs: Runs, *, d_ev: bool = True, ax: "Axes | None" = None) -> "Axe
 
 
 def fill_in(runs: Runs, *, ax: "Sequence[Axes] | None" = None) -> list["Axes"]:
-    """The first run's start, then each run's end point, side by side. Exact zeros are white.
+    """Draw the size of each entry at the first run's start and at each run's end, side by side.
 
-    `ax` holds one more axes than there are runs.
+    Exact zeros are white, so the panels show which flows keep them.
+
+    Args:
+        runs: a run, or a dictionary of runs by name.
+        ax: one more axes than there are runs; by default, those of a new figure.
+
+    Returns:
+        The list of axes.
+
+    Example:
+        >>> sol = zf.solve(zf.ZeroFlow(), zf.examples.example1(), 1.0)
+        >>> [ax.get_title().splitlines() for ax in zf.plot.fill_in(sol)]
+        [['start', '16 nonzeros'], ['t = 1', '16 nonzeros']]
     """
     import matplotlib.colors
 
     named = _named(runs)
-    panels = [("start", next(iter(named.values())).X0)]
-    panels += [(f"{name}, t = {sol.t:.3g}".lstrip(", "), sol.X) for name, sol in named.items()]
+    panels = [("start", named[0][1].X0)]
+    panels += [(f"{name}, t = {sol.t:.3g}".lstrip(", "), sol.X) for name, sol in named]
     axes = _axes(ax, len(panels), (2.7 * len(panels) + 0.9, 3.1))
     largest = max(float(np.abs(X).max()) for _, X in panels) or 1.0
     scale = matplotlib.colors.LogNorm(1e-6 * largest, largest)
@@ -86,20 +132,44 @@ def fill_in(runs: Runs, *, ax: "Sequence[Axes] | None" = None) -> list["Axes"]:
 
 
 def diagonal_paths(sol: Solution, *, ax: "Axes | None" = None) -> "Axes":
-    """The diagonal entries against time, and the eigenvalues (dashed) that they head for."""
-    (sol,) = _named(sol).values()
-    if sol.Xs is None or sol.ts is None:
-        raise ValueError("This run saved no states. Pass ts= to save some.")
+    """Draw the diagonal entries against time, and the eigenvalues (dashed) that they head for.
+
+    Args:
+        sol: a run made with `ts=` or `dense=True`.
+        ax: the axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> sol = zf.solve(zf.ZeroFlow(), zf.examples.example1(), 1.0, ts=np.linspace(0, 1, 9))
+        >>> zf.plot.diagonal_paths(sol).figure.savefig("paths.png")
+    """
+    ((_, sol),) = _named(sol)
+    sol = _with_path(sol)
     (ax,) = _axes(ax)
     for eigenvalue in np.linalg.eigvalsh(sol.X0):
         ax.axhline(eigenvalue, color="0.7", linestyle="--", linewidth=0.7, zorder=0)
-    ax.plot(sol.ts, np.diagonal(sol.Xs, axis1=1, axis2=2))
+    ax.plot(np.asarray(sol.ts), np.asarray(sol.Xs).diagonal(axis1=1, axis2=2).real)
     ax.set(xlabel="t", ylabel="diagonal entries; eigenvalues dashed")
     return ax
 
 
 def tuning(result: Tuning, *, ax: "Axes | None" = None) -> "Axes":
-    """The loss at each step of `tune`, and the best so far."""
+    """Draw the loss at each step of `tune`, and the best so far.
+
+    Args:
+        result: what `tune` returned.
+        ax: the axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = zf.tune(zf.examples.tridiagonal(3), 1.0, steps=3)
+        >>> zf.plot.tuning(result).get_ylabel()
+        'loss'
+    """
     (ax,) = _axes(ax)
     losses = np.asarray(result.losses)
     ax.plot(np.where(np.isfinite(losses), losses, np.nan), ".", label="loss")
@@ -112,7 +182,20 @@ def tuning(result: Tuning, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def sweep(result: Sweep, *, ax: "Axes | None" = None) -> "Axes":
-    """A histogram of a sweep's stopping times, or of d_off at its t1, headed by the outcomes."""
+    """Draw a histogram of a sweep's stopping times, or of d_off at its t1, headed by the outcomes.
+
+    Args:
+        result: what `sweep` or `load_sweep` returned.
+        ax: the axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = zf.sweep("members", n=3, density=1.0, count=8, seed=0)
+        >>> zf.plot.sweep(result).get_xlabel()
+        'stopping time'
+    """
     (ax,) = _axes(ax)
     settings = result.settings
     values, label = result.t, "stopping time"
@@ -127,6 +210,6 @@ def sweep(result: Sweep, *, ax: "Axes | None" = None) -> "Axes":
         counts.append(f"{sum(map(len, result.missing))} missing")
     problem = settings.get("problem") or f"n = {settings['n']}, density {settings['density']:.3g}"
     ax.set(xlabel=label, ylabel="members")
-    title = f"{problem}, {result.sorted} sorted limits\n{', '.join(counts)}"
+    title = f"{_text(problem)}, {result.sorted} sorted limits\n{', '.join(counts)}"
     ax.set_title(title, fontsize="medium", wrap=True)
     return ax

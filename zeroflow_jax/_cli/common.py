@@ -5,8 +5,9 @@ import math
 import os
 import re
 import sys
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from .._files.saved import save_matrix_market, save_solution
 from .._inputs import check_symmetric
 from .._memory import RUN_BYTES, memory_size
 from .._results.solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def shows_progress() -> bool:
@@ -43,7 +47,11 @@ def _load(path: str, request: Request) -> np.ndarray:
     if fitting < request.max_size:
         beyond = f"A run on more would not fit in {memory_size() / 2**30:,.1f} GiB of memory."
         request = request._replace(max_size=fitting, beyond=beyond)
-    return load(path, request)
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        X = load(path, request)
+    for warning in caught:
+        print(f"zeroflow: warning: {path}: {warning.message}", file=sys.stderr)
+    return X
 
 
 def read_matrix(options: argparse.Namespace) -> np.ndarray:
@@ -111,13 +119,13 @@ def save_result(sol: Solution, path: Path | None) -> str:
 PICTURES = (".png", ".pdf", ".svg")
 
 
-def new_figure(rows: int, columns: int) -> tuple[Any, Any]:
+def new_figure(rows: int, columns: int) -> tuple["Figure", np.ndarray]:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(5.6 * columns, 3.8 * rows), layout="constrained")
     return figure, np.ravel(figure.subplots(rows, columns))
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     with atomic(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)

@@ -289,7 +289,8 @@ def read_table(first: list[Line], later: Iterable[Line], request: Request) -> np
                 f"line {row.line} seems to scale the table. Multiply it in, or remove it."
             )
 
-    header = next((row for row in reversed(above) if row.size >= width - (width > 2)), None)
+    least = 2 if width == 2 and len(rows) > 1 else width - 1  # one word may be a row's label
+    header = next((row for row in reversed(above) if row.size >= least), None)
     single = request.vectors and 1 in (len(rows), max(row.size for row in rows))
     bare = (single or _triangle(rows)) and is_number(rows[0].cells[0]) and not request.labels
     if not (header or bare) and len(rows) > 1 and (request.labels or _is_numbered_header(rows)):
