@@ -10,7 +10,7 @@ from solves import random_problems, require_agreement
 
 import zeroflow_jax as zf
 from zeroflow_jax._batch.budget import footprint
-from zeroflow_jax._solve.solve_batch import make_settings, members_of, solve_counting
+from zeroflow_jax._solve.solve_batch import members_of, solve_counting
 
 
 def lanes() -> list[Ratio]:
@@ -65,7 +65,7 @@ def budget() -> list[Ratio]:
     for n, solver in ((8, {}), (32, {"solver": zf.Taylor()})):
         X0s, width = np.asarray(random_problems(n, count=8)), 8
         flow = zf.ZeroFlow(np.arange(1.0, n + 1), X0s)
-        expected = footprint(*members_of(flow, X0s, make_settings(1.0, **solver)))
+        expected = footprint(*members_of(flow, X0s, 1.0, **solver))
 
         def total(
             D: jax.Array, flow: zf.Flow = flow, X0s: np.ndarray = X0s, how: dict = solver

@@ -15,6 +15,12 @@ def sparse(n, seed, neighbours=4):
     return symmetric(n, seed) * (edges | edges.T | np.eye(n, dtype=bool))
 
 
+def hermitian(n, seed, neighbours=None):
+    real = symmetric(n, seed) if neighbours is None else sparse(n, seed, neighbours)
+    imaginary = np.triu(symmetric(n, seed + 1000) * (real != 0), 1)
+    return real + 1j * (imaginary - imaginary.T)
+
+
 def mask_of(X):
     return (np.asarray(X) != 0) | np.eye(len(X), dtype=bool)
 
@@ -47,9 +53,17 @@ def bracket(X, Y):
 def field(X, v, mask, w=1.0):
     """2 w m (A + w m)⁺ A v, on all n² entries."""
     one = np.eye(len(X))
-    L = np.kron(X, one) - np.kron(one, X)
+    L = np.kron(X, one) - np.kron(one, X.T)
     A, m = L @ L, w * np.diag(mask.ravel().astype(float))
     return (2 * m @ np.linalg.pinv(A + m, 1e-12, hermitian=True) @ A @ v.ravel()).reshape(X.shape)
+
+
+def projection(X, v, mask):
+    """v projected onto the directions in the mask that keep X's eigenvalues, if those differ."""
+    Q = np.linalg.eigh(X)[1]
+    normals = np.stack([(mask * np.outer(q, q.conj())).ravel() for q in Q.T], axis=1)
+    inside = (mask * v).ravel()
+    return (inside - normals @ np.linalg.lstsq(normals, inside)[0]).reshape(X.shape)
 
 
 def integrate(velocity, X0, t1):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import zeroflow_jax as zf
 from zeroflow_jax._batch.budget import footprint
 from zeroflow_jax._cli.commands import check
-from zeroflow_jax._solve.solve_batch import make_settings, members_of, solve_counting
+from zeroflow_jax._solve.solve_batch import members_of, solve_counting
 
 X0S = np.stack([ref.sparse(3, seed, 1.5) for seed in range(130)])
 BRACKET = zf.DoubleBracketFlow()
@@ -109,7 +109,7 @@ def test_the_budget_covers_reverse_mode():
 
     X0s = np.stack([ref.sparse(12, seed) for seed in range(2)])
     taken = jax.jit(jax.grad(total)).lower(X0s).compile().memory_analysis().temp_size_in_bytes / 2
-    expected = footprint(*members_of(BRACKET, X0s, make_settings(1.0)))
+    expected = footprint(*members_of(BRACKET, X0s, 1.0))
     assert expected.stepping < taken <= expected.reversing < 4 * taken
 
 

@@ -105,7 +105,7 @@ def flow_of(generator, **methods):
         (flow_of(lambda X: N @ X + X @ N), "not skew"),
         (flow_of(lambda X: ref.off(N * 0 + 1) * X), "not skew"),  # though it is 0 at the start
         (flow_of(jnp.diagonal), r"X's shape \(6, 6\).*shape \(6,\)"),
-        (flow_of(lambda X: 1j * X), "real matrix"),
+        (flow_of(lambda X: 1j * (N @ X - X @ N)), "not skew"),
         (flow_of(lambda X: None), "returned None"),
         (flow_of(np.triu), "jax.numpy"),
         (flow_of(Bracket(N).generator, is_valid=lambda self: False), "not valid"),

@@ -11,7 +11,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
-from zeroflow_jax._flows.base import bind
+from zeroflow_jax._flows.binding import bind
 
 X1, X2, TAYLOR = zf.examples.example1(), zf.examples.example2(), zf.Taylor()
 
@@ -65,7 +65,7 @@ def test_the_route_for_nearly_full_patterns(missing):
     X0[range(missing), range(5, 5 + missing)] = X0[range(5, 5 + missing), range(missing)] = 0
     for weight in (1.0, 1e-14):
         flow = zf.ZeroFlow(weight=weight)
-        assert bind(flow, X0, "X0").plan[0].route == "complement"
+        assert bind(flow, X0, "X0").routes[0].route == "complement"
         sol = zf.solve(flow, X0, 0.02 / weight, solver=TAYLOR)
         assert_allclose(sol.X, zf.solve(flow, X0, 0.02 / weight).X, atol=1e-8, rtol=0)
         assert sol.num_steps < 10 and not np.asarray(sol.X)[X0 == 0].any()

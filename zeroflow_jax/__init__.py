@@ -11,16 +11,15 @@ from ._algebra.pattern import Pattern
 from ._diagonalize import diagonalize
 from ._files.load import load_matrix
 from ._files.saved import load_solution, save_solution
-from ._flows.base import Flow
+from ._flows.base import Flow, ZeroPreservingFlow
 from ._flows.brackets import DoubleBracketFlow, TodaFlow, WegnerFlow
-from ._flows.derived import ProjectedGradientFlow
-from ._flows.zero import QuasiProjectedFlow, ZeroFlow, ZeroWegnerFlow
+from ._flows.zero import ProjectedGradientFlow, QuasiProjectedFlow, ZeroFlow, ZeroWegnerFlow
+from ._integrate.taylor import Taylor
 from ._nearest.nearest import nearest
 from ._results.solution import Solution, SolveError
 from ._results.status import Status
 from ._solve.solve import solve
 from ._solve.solve_batch import solve_batch
-from ._steppers.taylor import Taylor
 from ._sweeps.sweep import Sweep, load_sweep, sweep
 from ._tuning.result import Tuning
 from ._tuning.tune import tune
@@ -42,6 +41,7 @@ __all__ = [
     "Tuning",
     "WegnerFlow",
     "ZeroFlow",
+    "ZeroPreservingFlow",
     "ZeroWegnerFlow",
     "algebra",
     "analysis",

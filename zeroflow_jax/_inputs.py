@@ -10,17 +10,18 @@ input in NumPy, which a jitted function takes several times faster than `jnp.asa
 import functools
 import math
 import operator
-from collections.abc import Mapping, Set
-from typing import Any
+from collections.abc import Iterable, Mapping, Set
+from typing import Any, SupportsIndex
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Inexact
 
 from ._foreign import adjacency, densified, is_graph
 from ._memory import RUN_BYTES, require_memory
+from ._types import AnyArray, ArrayLike, MatrixLike, ScalarLike
 
 # Squares of entries, and their ratios to the weight, must stay inside float64's range.
 LARGEST = 1e120
@@ -38,19 +39,19 @@ def require_float64() -> None:
         )
 
 
-def is_traced(x: Any) -> bool:
+def is_traced(x: object) -> bool:
     return isinstance(x, jax.core.Tracer)
 
 
-def concrete(x: Any) -> np.ndarray | None:
+def concrete(x: ScalarLike | ArrayLike) -> np.ndarray | None:
     """The value of x, or None under jit or vmap. Plain `jax.grad` hides nothing."""
-    if is_traced(x):
-        x = x.to_concrete_value()
-        return None if x is None else np.asarray(x)
+    if isinstance(x, jax.core.Tracer):
+        value = x.to_concrete_value()
+        return None if value is None else np.asarray(value)
     return np.asarray(x)
 
 
-def _converted(x: Any, name: str) -> Any:
+def _converted(x: Any, name: str) -> AnyArray:
     """x as a NumPy or JAX array. Whatever NumPy would read as something else is caught here."""
     if hasattr(x, "todense"):
         x = densified(x, name)
@@ -70,25 +71,27 @@ def _converted(x: Any, name: str) -> Any:
             x = np.asarray(x)
         except jax.errors.TracerArrayConversionError:
             x = jnp.asarray(x)
-        return x.astype(np.float64) if x.dtype == object else x
+        if x.dtype != object:
+            return x
+        return x.astype(complex if any(map(np.iscomplexobj, x.flat)) else float)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"{name} is not an array of real numbers with rows of equal length: {error}"
+            f"{name} is not an array of numbers with rows of equal length: {error}"
         ) from None
 
 
-def as_array(x: Any, name: str) -> Any:
-    """A real NumPy or JAX array of the caller's dtype, from an array, a sparse one or a graph."""
+def as_array(x: MatrixLike | ScalarLike, name: str, *, complex_ok: bool = False) -> AnyArray:
+    """A NumPy or JAX array of the caller's dtype, from an array, a sparse one or a graph."""
     require_float64()
     if type(x) is not np.ndarray and not isinstance(x, jax.Array):
         x = _converted(x, name)
     if x.dtype == np.float64 or x.dtype == bool:
         return x
     if x.dtype == object:
-        return _converted(x.tolist(), name)
-    if jnp.issubdtype(x.dtype, jnp.complexfloating):
+        x = _converted(x.tolist(), name)
+    if x.dtype.kind == "c" and not complex_ok:
         raise ValueError(
-            f"{name} is complex, and these flows are for real symmetric matrices. "
+            f"{name} is complex, and must be real here. "
             "If the imaginary part is zero, pass the real part."
         )
     if not jnp.issubdtype(x.dtype, jnp.number):
@@ -104,22 +107,26 @@ def to_device(x: np.ndarray) -> Array:
         return jnp.asarray(x)
 
 
-def host_float64(x: Any) -> Any:
-    """A JAX array stays one. Anything else is copied, as the caller may change it during a run."""
+def host_float64(x: ScalarLike) -> AnyArray:
+    """x as float64, or complex128 if it is complex.
+
+    A JAX array stays one. Anything else is copied, as the caller may change it during a run.
+    """
+    dtype = np.complex128 if np.iscomplexobj(x) else np.float64
     if not isinstance(x, jax.Array):
-        return np.array(x, np.float64)
-    if x.dtype == np.float64 and not x.weak_type:
+        return np.array(x, dtype)
+    if x.dtype == dtype and not x.weak_type:
         return x
     with jax.ensure_compile_time_eval():
-        return jnp.asarray(x, jnp.float64)
+        return jnp.asarray(x, dtype)
 
 
-def to_float64(x: Any) -> Array:
+def to_float64(x: ScalarLike) -> Array:
     x = host_float64(x)
     return x if isinstance(x, jax.Array) else to_device(x)
 
 
-def place(index: Any) -> str:
+def place(index: Iterable) -> str:
     return "[" + ", ".join(str(int(k)) for k in index) + "]"
 
 
@@ -140,16 +147,17 @@ def check_square(shape: tuple[int, ...], name: str) -> None:
 
 
 @functools.cache
-def _asymmetry_allowed(dtype: Any) -> float:
-    if jnp.issubdtype(dtype, jnp.floating):
+def _asymmetry_allowed(dtype: np.dtype) -> float:
+    if jnp.issubdtype(dtype, jnp.inexact):
         return min(max(_ASYMMETRY, 8 * float(jnp.finfo(dtype).eps)), 1e-2)
     return 0.0
 
 
 def check_symmetric(x: np.ndarray, name: str) -> None:
     allowed = _asymmetry_allowed(x.dtype)
-    x = x.astype(np.float64, copy=False)
-    largest = max(float(x.max()), -float(x.min()))
+    is_complex = x.dtype.kind == "c"
+    x = x.astype(complex if is_complex else float, copy=False)
+    largest = float(np.abs(x).max()) if is_complex else max(float(x.max()), -float(x.min()))
     if not math.isfinite(largest):
         check_finite(x, name)
     if largest > LARGEST or 0 < largest < SMALLEST:
@@ -157,54 +165,67 @@ def check_symmetric(x: np.ndarray, name: str) -> None:
             f"The largest entry of {name} is {largest:.1e}, so its square would leave float64's "
             f"range. Rescale {name} to lie between {SMALLEST:.0e} and {LARGEST:.0e}."
         )
-    bands = (x[k : k + _BAND, k:] - x[k:, k : k + _BAND].T for k in range(0, len(x), _BAND))
+    bands = (x[k : k + _BAND, k:] - x[k:, k : k + _BAND].T.conj() for k in range(0, len(x), _BAND))
     if any(np.abs(band).max() > allowed * largest for band in bands):
-        gap = np.abs(x - x.T)
+        gap = np.abs(x - x.T.conj())
         i, j = np.unravel_index(gap.argmax(), gap.shape)
+        mirror = "is not real" if i == j else f"but {name}[{j}, {i}] = {x[j, i]:.15g}"
+        worst = f"at worst, {name}[{i}, {j}] = {x[i, j]:.15g} {mirror} (counting from 0)."
+        if not is_complex:
+            raise ValueError(
+                f"{name} is not symmetric: {worst} If its symmetric part is meant, pass "
+                f"({name} + {name}.T) / 2."
+            )
+        if np.abs(x - x.T).max() <= allowed * largest:
+            worst += " It is complex symmetric, and its eigenvalues need not be real."
         raise ValueError(
-            f"{name} is not symmetric: at worst, {name}[{i}, {j}] = {x[i, j]:.15g} but "
-            f"{name}[{j}, {i}] = {x[j, i]:.15g} (counting from 0). If its symmetric part is "
-            f"meant, pass ({name} + {name}.T) / 2."
+            f"{name} is not Hermitian: {worst} If its Hermitian part is meant, pass "
+            f"({name} + {name}.conj().T) / 2."
         )
 
 
-def is_valid_matrix(X: Float[Array, "n n"]) -> Bool[Array, ""]:
+def is_valid_matrix(X: Inexact[Array, "n n"]) -> Bool[Array, ""]:
     """The tests of `check_symmetric`, for a traced matrix."""
     X = jax.lax.stop_gradient(X)
     largest = jnp.max(jnp.abs(X))
     in_range = (largest <= LARGEST) & ((largest >= SMALLEST) | (largest == 0))
-    return in_range & jnp.all(jnp.abs(X - X.T) <= _ASYMMETRY * largest)
+    return in_range & jnp.all(jnp.abs(X - X.T.conj()) <= _ASYMMETRY * largest)
 
 
-def widen(x: Any) -> Array:
-    """Matrices as float64. Asymmetry that is rounding in a narrower dtype is removed now."""
+def widen(x: AnyArray) -> Array:
+    """Matrices in double precision. Asymmetry from a narrower dtype's rounding is removed now."""
     allowed = _asymmetry_allowed(x.dtype)
     X = to_float64(x)
     if allowed <= _ASYMMETRY:
         return X
     largest = jnp.max(jnp.abs(X), axis=(-2, -1), keepdims=True)
-    return jnp.where(jnp.abs(X - X.mT) <= allowed * largest, (X + X.mT) / 2, X)
+    mirror = X.mT.conj()
+    return jnp.where(jnp.abs(X - mirror) <= allowed * largest, (X + mirror) / 2, X)
 
 
-def host_symmetric(x: Any, name: str, entry_bytes: float = RUN_BYTES) -> Any:
+def host_symmetric(
+    x: MatrixLike, name: str, entry_bytes: float = RUN_BYTES, *, complex_ok: bool = False
+) -> AnyArray:
     """`entry_bytes` is the memory that the caller will need for each entry: by default, a run's."""
-    if not hasattr(x, "todense"):  # a sparse matrix is measured before it is filled in
-        x = as_array(x, name)
-    check_square(x.shape, name)
-    require_memory(entry_bytes * x.shape[0] ** 2, f"{name}, of shape {x.shape},")
-    x = as_array(x, name)
+    # A sparse matrix is measured before it is filled in.
+    given: Any = x if hasattr(x, "todense") else as_array(x, name, complex_ok=complex_ok)
+    check_square(given.shape, name)
+    require_memory(entry_bytes * given.shape[0] ** 2, f"{name}, of shape {given.shape},")
+    x = as_array(given, name, complex_ok=complex_ok)
     if (value := concrete(x)) is not None:
         check_symmetric(value, name)
     return host_float64(x) if _asymmetry_allowed(x.dtype) <= _ASYMMETRY else widen(x)
 
 
-def as_symmetric(x: Any, name: str, entry_bytes: float = RUN_BYTES) -> Float[Array, "n n"]:
-    return to_float64(host_symmetric(x, name, entry_bytes))
+def as_symmetric(
+    x: MatrixLike, name: str, entry_bytes: float = RUN_BYTES, *, complex_ok: bool = False
+) -> Inexact[Array, "n n"]:
+    return to_float64(host_symmetric(x, name, entry_bytes, complex_ok=complex_ok))
 
 
-def as_stack(x: Any, name: str) -> Any:
+def as_stack(x: MatrixLike, name: str) -> AnyArray:
     """A stack of square matrices, left where it is: its members are judged one by one."""
-    x = as_array(x, name)
+    x = as_array(x, name, complex_ok=True)
     if x.ndim != 3 or x.shape[1] != x.shape[2] or x.size == 0:
         raise ValueError(
             f"{name} must be a non-empty stack of square matrices, of shape (count, n, n), but "
@@ -213,7 +234,9 @@ def as_stack(x: Any, name: str) -> Any:
     return x
 
 
-def host_scalar(x: Any, name: str, *, positive: bool = False, members: bool = False) -> Any:
+def host_scalar(
+    x: ScalarLike | ArrayLike, name: str, *, positive: bool = False, members: bool = False
+) -> AnyArray:
     """A finite number that is not negative; with `members`, also one such for each member."""
     if isinstance(x, float) and 0 < x < math.inf:
         require_float64()
@@ -230,11 +253,13 @@ def host_scalar(x: Any, name: str, *, positive: bool = False, members: bool = Fa
     return host_float64(x)
 
 
-def as_scalar(x: Any, name: str, *, positive: bool = False, members: bool = False) -> Array:
+def as_scalar(
+    x: ScalarLike | ArrayLike, name: str, *, positive: bool = False, members: bool = False
+) -> Array:
     return to_float64(host_scalar(x, name, positive=positive, members=members))
 
 
-def as_count(x: Any, name: str, least: int = 1) -> int:
+def as_count(x: SupportsIndex, name: str, least: int = 1) -> int:
     try:
         count = operator.index(x)
     except TypeError:

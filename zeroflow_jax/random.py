@@ -12,8 +12,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Inexact, PRNGKeyArray
 
-from ._algebra.matrices import packed_size, unpack
+from ._algebra.matrices import packed_size
 from ._algebra.pattern import Pattern, PatternLike
+from ._algebra.space import Space
 from ._foreign import warn
 from ._inputs import as_count, as_scalar, concrete, require_float64
 from ._memory import require_memory
@@ -52,7 +53,7 @@ def _tree_mask(key: PRNGKeyArray, n: int) -> Bool[Array, "n n"]:
 @functools.partial(jax.jit, static_argnums=(1, 3))
 def _random_mask(key: PRNGKeyArray, n: int, density: Array, connected: bool) -> Bool[Array, "n n"]:
     edge_key, tree_key = jax.random.split(key)
-    draws = unpack(jax.random.uniform(edge_key, (packed_size(n),)))
+    draws = Space(n, False).unpack(jax.random.uniform(edge_key, (packed_size(n),)))
     if not connected:
         return draws < density
     # The tree already takes the fraction 2/n of all pairs.
@@ -151,7 +152,7 @@ def _entries(key: PRNGKeyArray, mask: Array, is_complex: bool) -> Array:
         # Folding keeps the entries independent of a pattern drawn from the same key.
         key_of_stream = jax.random.fold_in(key, 2**31 + stream)
         draws = jax.random.normal(key_of_stream, (packed_size(len(mask)),))
-        return jnp.where(mask, unpack(draws), 0.0)
+        return jnp.where(mask, Space(len(mask), False).unpack(draws), 0.0)
 
     if not is_complex:
         return symmetric(0)

@@ -7,12 +7,14 @@ takes the matrices one after another. An accelerator gets the whole stack.
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array
+
+from .._types import PyTree
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -21,8 +23,8 @@ def singly(function: Function) -> Function:
     one = jax.custom_batching.custom_vmap(function)
 
     @one.def_vmap
-    def _(_size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        def member(mine: list) -> Any:
+    def _(_size: int, batched: list[bool], *arrays: Array) -> tuple[PyTree, PyTree]:
+        def member(mine: list) -> PyTree:
             return one(*(x if own is None else own for x, own in zip(arrays, mine, strict=True)))
 
         stacks = [x if is_ else None for x, is_ in zip(arrays, batched, strict=True)]
@@ -38,7 +40,7 @@ def singly(function: Function) -> Function:
 
 @singly
 def eigh(X: Array) -> tuple[Array, Array]:
-    """The eigenvalues, and the eigenvectors as rows. It reads X's upper triangle."""
+    """The eigenvalues, and the V with X = Vᴴ diag(eigenvalues) V. It reads X's upper triangle."""
     # Transposes are in LAPACK's column order already, here and below, which saves copies.
     Q, eigenvalues = jax.lax.linalg.eigh(X.T, symmetrize_input=False)
     return eigenvalues, Q.T

@@ -1,26 +1,82 @@
-"""Brackets, norms and the packed form of symmetric matrices."""
+"""Brackets and norms.
 
-import math
-from typing import Any
+Here and in the rest of the core, a complex matrix is called symmetric if it is Hermitian, and skew
+if it is skew-Hermitian. The inner product is the real part of the Frobenius one.
+"""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
-Matrix = Float[Array, "n n"]
+from .._types import AnyArray
+
+Matrix = Inexact[Array, "n n"]
+Vector = Float[Array, " _"]
 Scalar = Float[Array, ""]
 
 _TINY = 12
 
 
 def bracket(X: Matrix, Y: Matrix) -> Matrix:
-    """The commutator [X, Y] = XY − YX."""
+    """The commutator [X, Y] = XY − YX.
+
+    Args:
+        X: a square matrix.
+        Y: another of the same size.
+
+    Returns:
+        A matrix of that size.
+
+    Example:
+        >>> zf.algebra.bracket(np.diag([1, 2]), np.array([[0, 1], [1, 0]])).tolist()
+        [[0, -1], [1, 0]]
+    """
     return X @ Y - Y @ X
 
 
 def double_bracket(Y: Matrix, X: Matrix) -> Matrix:
-    """The paper's A.X applied to Y: [[Y, X], X]."""
+    """[[Y, X], X]: the paper's operator A at X, applied to Y.
+
+    Args:
+        Y: a square matrix.
+        X: another of the same size.
+
+    Returns:
+        A matrix of that size.
+
+    Example:
+        >>> zf.algebra.double_bracket(np.diag([1, 2]), np.array([[0, 1], [1, 0]])).tolist()
+        [[-2, 0], [0, 2]]
+    """
     return bracket(bracket(Y, X), X)
+
+
+def is_complex(x: AnyArray) -> bool:
+    return x.dtype.kind == "c"
+
+
+def conj(x: Array) -> Array:
+    return x.conj() if is_complex(x) else x
+
+
+def real(x: Array) -> Array:
+    return x.real if is_complex(x) else x
+
+
+def dagger(X: Array) -> Array:
+    """The conjugate transpose."""
+    return conj(X.mT)
+
+
+def as_reals(x: Array) -> Array:
+    """The last axis as its real parts and then, if there are any, its imaginary parts."""
+    return jnp.concatenate([x.real, x.imag], axis=-1) if is_complex(x) else x
+
+
+def from_reals(x: Array, to_complex: bool) -> Array:
+    """The inverse of `as_reals`."""
+    half = x.shape[-1] // 2
+    return x[..., :half] + 1j * x[..., half:] if to_complex else x
 
 
 def product(A: Matrix, B: Matrix) -> Matrix:
@@ -31,17 +87,17 @@ def product(A: Matrix, B: Matrix) -> Matrix:
 def tangent(K: Matrix, X: Matrix) -> Matrix:
     """The paper's l.X: [K, X] for skew K and symmetric X, symmetric to the last bit."""
     P = product(K, X)
-    return P + P.T
+    return P + dagger(P)
 
 
 def tangent_adjoint(Y: Matrix, X: Matrix) -> Matrix:
     """The adjoint of l.X: [Y, X] for symmetric Y and X, skew to the last bit."""
     P = product(Y, X)
-    return P - P.T
+    return P - dagger(P)
 
 
 def symmetric_part(X: Matrix) -> Matrix:
-    return (X + X.mT) / 2
+    return (X + dagger(X)) / 2
 
 
 def off_diagonal(X: Matrix) -> Matrix:
@@ -54,9 +110,21 @@ def centred(X: Matrix) -> Matrix:
     return X - jnp.trace(X) / n * np.eye(n)
 
 
-def norm(x: Array, axis: Any = None) -> Array:
+def differences(d: Vector) -> Matrix:
+    return d[:, None] - d[None]
+
+
+def inner(x: Array, y: Array) -> Scalar:
+    return jnp.sum(real(conj(x) * y))
+
+
+def squared_norm(x: Array) -> Scalar:
+    return inner(x, x)
+
+
+def norm(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """The Euclidean norm, with derivative zero instead of NaN at zero."""
-    square = jnp.sum(x * x, axis=axis)
+    square = jnp.sum(real(conj(x) * x), axis=axis)
     zero = square == 0
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
 
@@ -66,48 +134,11 @@ def or_else(size: Array, fallback: Array | float) -> Array:
     return jnp.where(size == 0, fallback, size)
 
 
-def take(x: Array, index: Any) -> Array:
+def take(x: Array, index: AnyArray) -> Array:
     """Rows of x, without the cost of checking the index."""
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def packed_size(n: int) -> int:
+    """The entries on or above the diagonal."""
     return n * (n + 1) // 2
-
-
-def wrapped_diagonals(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """The indices (i, i + d mod n) for d = 0, …, n/2, each of shape (n // 2 + 1, n).
-
-    The first n(n+1)/2 of them meet each unordered pair once, and are the packed order. Unlike a
-    triangle's, its first index repeats 0, …, n − 1, so it can be broadcast instead of gathered.
-    """
-    d, i = np.indices((n // 2 + 1, n), dtype=np.int32)
-    return i, (i + d) % n
-
-
-def packed_pairs(n: int) -> tuple[np.ndarray, np.ndarray]:
-    i, j = (k.ravel()[: packed_size(n)] for k in wrapped_diagonals(n))
-    return i, j
-
-
-def pack(X: Array) -> Array:
-    """One entry of each symmetric pair, the diagonal first."""
-    i, j = packed_pairs(len(X))
-    return take(X.reshape(-1), i * len(X) + j)
-
-
-def _order(packed: int) -> int:
-    return math.isqrt(2 * packed)
-
-
-def unpack(x: Array) -> Array:
-    """The inverse of `pack`. The result is symmetric by construction."""
-    n = _order(len(x))
-    (i, j), index = packed_pairs(n), np.empty((n, n), dtype=np.int32)
-    index[i, j] = index[j, i] = np.arange(len(x))
-    return take(x, index)
-
-
-def multiplicity(packed: int) -> np.ndarray:
-    """How often each packed entry stands in the matrix: 1 on the diagonal, 2 off it."""
-    return np.where(np.arange(packed) < _order(packed), 1.0, 2.0)

@@ -1,7 +1,7 @@
 """The pattern of interest: the entries that may be nonzero."""
 
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from .._foreign import adjacency, is_graph, note_labels, rows_of_labels
 from .._inputs import as_array, as_count, check_finite, check_square, concrete, place, to_device
-from .._types import MatrixLike
+from .._types import AnyArray, MatrixLike
 from .matrices import packed_size
 
 # Up to this n every pattern has full capacity, so all of them share one compiled program.
@@ -30,13 +30,14 @@ def _capacity_for(entries: int, n: int) -> int:
     return math.ceil(math.ceil(halves / grain) * grain * n / 2)
 
 
-def _as_mask(mask: Any, name: str) -> Any:
+def _as_mask(mask: MatrixLike, name: str) -> AnyArray:
     """Every edge of a graph counts, whatever its weight."""
 
-    def edges(x: Any) -> Any:
+    def edges(x: MatrixLike) -> MatrixLike:
         return adjacency(x, name, weighted=False) if is_graph(x) else x
 
-    mask = as_array(list(map(edges, mask)) if isinstance(mask, list | tuple) else edges(mask), name)
+    mask = list(map(edges, mask)) if isinstance(mask, list | tuple) else edges(mask)
+    mask = as_array(mask, name, complex_ok=True)
     check_square(mask.shape[1:] if mask.ndim == 3 else mask.shape, name)
     return mask
 
@@ -65,30 +66,33 @@ class _Unchecked(NamedTuple):
 class Pattern(eqx.Module):
     """A symmetric set of entries that always includes the diagonal: the paper's Δ.
 
-    `mask` is a boolean (n, n) array, a matrix whose nonzeros count, or a NetworkX graph (rows
-    follow `graph.nodes`). A stack (count, n, n) or a list of graphs gives one pattern for each
-    member of a batch.
+    Args:
+        mask: a boolean (n, n) array, a matrix whose nonzeros count, or a NetworkX graph, whose
+            rows follow `graph.nodes`. A stack (count, n, n) or a list of graphs gives one pattern
+            for each member of a batch. The mask is data: a new one compiles nothing.
+        capacity: room for this many entries on or above the diagonal, which fixes the size of the
+            compiled linear system. None chooses it from the mask, or n(n+1)/2 if that is traced.
 
-    The mask is data. `capacity` is static: room for that many entries on or above the diagonal,
-    which fixes the size of the spectral route's linear system. It is chosen from the mask where
-    that can be seen, and is n(n+1)/2 where it is traced.
+    Example:
+        >>> zf.Pattern([[0, 5, 0], [5, 0, 0], [0, 0, 0]]).mask.astype(int).tolist()
+        [[1, 1, 0], [1, 1, 0], [0, 0, 1]]
     """
 
     mask: Bool[Array, "*count n n"]
     capacity: int = eqx.field(static=True)
 
-    def __init__(self, mask: Any, *, capacity: int | None = None) -> None:
+    def __init__(self, mask: "PatternLike | _Unchecked", *, capacity: int | None = None) -> None:
         if isinstance(mask, _Unchecked):
             self.mask, self.capacity = mask
             return
         given = mask
-        if isinstance(given, Pattern):
-            mask, capacity = given.mask, given.capacity if capacity is None else capacity
+        if isinstance(mask, Pattern):
+            mask, capacity = mask.mask, mask.capacity if capacity is None else capacity
         mask = _as_mask(mask, "pattern")
         n = mask.shape[-1]
         diagonal, capacity = np.eye(n, dtype=bool), _as_capacity(capacity, n)
         if (value := concrete(mask)) is None:
-            self.mask = mask.astype(bool) | np.broadcast_to(diagonal, mask.shape)
+            self.mask = jnp.not_equal(mask, 0) | np.broadcast_to(diagonal, mask.shape)
             self.capacity = capacity or packed_size(n)
             return
         check_finite(value, "pattern")
@@ -99,18 +103,18 @@ class Pattern(eqx.Module):
                 "its mirror image. Pass mask | mask.T, or an undirected graph."
             )
         self.capacity = _room_for(full, capacity)
-        ready = isinstance(mask, jax.Array) and mask.dtype == bool and (full == value).all()
-        self.mask = mask if ready else to_device(full)
+        ready = mask.dtype == bool and (full == value).all()
+        self.mask = mask if ready and isinstance(mask, jax.Array) else to_device(full)
         if is_graph(given):
             note_labels(self.mask, given)
 
     @classmethod
-    def from_matrix(cls, X: Any, *, capacity: int | None = None) -> "Pattern":
+    def from_matrix(cls, X: MatrixLike, *, capacity: int | None = None) -> "Pattern":
         """The nonzeros of X, and the diagonal."""
-        X = as_array(X, "X")
+        X = as_array(X, "X", complex_ok=True)
         check_square(X.shape[1:] if X.ndim == 3 else X.shape, "X")
         if (value := concrete(X)) is None:
-            return cls(X.astype(bool) | X.astype(bool).mT, capacity=capacity)
+            return cls((X != 0) | (X != 0).mT, capacity=capacity)
         n, nonzero = X.shape[-1], value != 0
         mask = nonzero | nonzero.mT | np.eye(n, dtype=bool)
         return cls(_Unchecked(to_device(mask), _room_for(mask, _as_capacity(capacity, n))))
@@ -137,7 +141,7 @@ def fits(pattern: Pattern) -> Bool[Array, ""]:
     return jnp.sum(pattern.mask) + pattern.n <= 2 * pattern.capacity
 
 
-def check_node_order(pattern: Pattern, X: Any, name: str) -> None:
+def check_node_order(pattern: Pattern, X: AnyArray, name: str) -> None:
     """Refuse a matrix, or a stack, that fits a graph by its labels but not in its nodes' order."""
     rows = rows_of_labels(pattern.mask)
     if rows is None or X.shape[-2:] != pattern.mask.shape or (value := concrete(X)) is None:
@@ -153,7 +157,7 @@ def check_node_order(pattern: Pattern, X: Any, name: str) -> None:
         )
 
 
-def check_holds(pattern: Pattern, X: Array, name: str) -> None:
+def check_holds(pattern: Pattern, X: AnyArray, name: str) -> None:
     """Refuse a pattern that is not one pattern of X's size, or leaves out a nonzero of X."""
     if pattern.mask.shape != X.shape:
         raise ValueError(

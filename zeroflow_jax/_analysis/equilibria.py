@@ -13,10 +13,9 @@ import scipy.linalg
 
 from .._algebra.matrices import Matrix, bracket, centred, norm, or_else
 from .._algebra.pattern import Pattern, check_holds
-from .._flows.base import Flow, admit, bind
-from .._flows.field import Field, OwnField
-from .._flows.masked import MaskedField, MaskedFlow
-from .._flows.target import target_matrix
+from .._equations.equation import Equation, Projection, call_at
+from .._flows.base import Flow, ZeroPreservingFlow, response
+from .._flows.binding import bind, check_flow
 from .._flows.zero import ZeroFlow
 from .._inputs import as_array, as_symmetric, check_finite, to_float64
 from .._memory import require_memory
@@ -51,12 +50,17 @@ class StrongSpectralProperty(NamedTuple):
     margin: float
 
 
-def _bound(flow: Flow, X: Any, pattern: Any) -> tuple[Field, Matrix]:
+def _bound(flow: Flow, X: Any, pattern: Any) -> tuple[Equation, Matrix]:
     X = as_symmetric(X, "X")
-    if pattern is not None and isinstance(flow, MaskedFlow):
+    if pattern is not None and isinstance(flow, ZeroPreservingFlow):
         flow = eqx.tree_at(lambda f: f.pattern, flow, Pattern(pattern), is_leaf=lambda x: x is None)
-    field = bind(flow, X, "X")
-    return field, field.confine(X)
+    equation = bind(flow, X, "X")
+    if equation.timed:
+        raise ValueError(
+            "This flow depends on time, so it has no equilibria or rates. Analyse it at one time, "
+            "as with ZeroFlow(D(t))."
+        )
+    return equation, equation.confine(X)
 
 
 def _basis(mask: np.ndarray) -> np.ndarray:
@@ -98,22 +102,23 @@ def strong_spectral_property(
 
 
 @eqx.filter_jit
-def _conditions(field: Field, X: Matrix) -> tuple[Any, Any, Matrix | None]:
+def _conditions(equation: Equation, X: Matrix) -> tuple[Any, Any, Matrix | None]:
     eigenvalues = jnp.linalg.eigvalsh(X)
     width = or_else(jnp.ptp(eigenvalues), 1.0)
-    if not isinstance(field, MaskedField):
-        velocity, K = field(X)
+    if not isinstance(equation, Projection):
+        velocity, K, _ = equation.velocity(0.0, X)
         # A user's K may hold a part that commutes with X, and so moves nothing.
-        turning = norm(velocity) / width if isinstance(field, OwnField) else norm(K)
-        return turning / field.flow.rate_bounds(X, eigenvalues)[0], 0.0, None
-    flow = field.flow
-    v, pull = flow._v(X), or_else(flow._pull(width, X), 1.0)
-    u, y, _ = field.step(X)
+        turning = norm(velocity) / width if not equation.trusted else norm(K)
+        return turning / call_at(equation.flow.rate_bounds, 0.0, X, eigenvalues)[0], 0.0, None
+    flow = equation.flow
+    (w, v), ((u, y, _), _) = equation.terms(0.0, X), equation.solve(0.0, X)
+    # The spread of v that would give the flow's rate across the whole spectrum.
+    pull = call_at(flow.rate_bounds, 0.0, X, eigenvalues)[0] / response(width, w)
     multiplier = 2 * y - v
-    e1, e2 = norm(bracket(2 * y, centred(X))) / (width * pull), norm(2 * u / flow._w(X)) / pull
+    e1, e2 = norm(bracket(2 * y, centred(X))) / (width * pull), norm(2 * u / w) / pull
     if isinstance(flow, ZeroFlow):
         # The paper's v = D − X differs from ours by a matrix that commutes with X.
-        multiplier += target_matrix(flow.D, len(X)) - X - v
+        multiplier += flow.target(len(X)) - X - v
     return e1, e2, multiplier
 
 
@@ -127,8 +132,8 @@ def equilibrium(flow: Flow, X: Any, pattern: Any = None, *, tol: float = _TOL) -
 
 
 @eqx.filter_jit
-def _jacobian(field: Field, X: Matrix, basis: Any) -> Any:
-    _, derivative = jax.linearize(lambda X: field(X)[0], X)
+def _jacobian(equation: Equation, X: Matrix, basis: Any) -> Any:
+    _, derivative = jax.linearize(lambda X: equation.velocity(0.0, X).dX, X)
     return jnp.tensordot(basis, jax.lax.map(derivative, basis), ((1, 2), (1, 2)))
 
 
@@ -144,10 +149,10 @@ def stability(flow: Flow, X: Any, pattern: Any = None, *, tol: float = _TOL) -> 
             f"X is not an equilibrium of this flow (e1 = {rest.e1:.1e}, e2 = {rest.e2:.1e}), so "
             "it has no stability. Run the flow to rest first, or raise tol."
         )
-    field, X = _bound(flow, X, pattern)
-    mask = np.asarray(field.free(len(X)))
+    equation, X = _bound(flow, X, pattern)
+    mask = np.asarray(equation.free())
     basis = tangent_basis(np.asarray(X), mask)
-    exponents = np.linalg.eigvals(_jacobian(field, X, basis)) if len(basis) else np.zeros(0)
+    exponents = np.linalg.eigvals(_jacobian(equation, X, basis)) if len(basis) else np.zeros(0)
     zero = tol * np.abs(exponents).max(initial=0.0)
     exponents = np.sort(exponents if np.any(np.abs(exponents.imag) > zero) else exponents.real)
     leading = exponents.real.max(initial=-np.inf)
@@ -166,11 +171,11 @@ def decay_rates(flow: Flow, diagonal: Any, pattern: Any = None) -> np.ndarray:
     if diagonal.ndim != 1:
         diagonal = jnp.diagonal(as_symmetric(diagonal, "diagonal"))
     check_finite(np.asarray(diagonal), "diagonal")
-    admit(flow)
+    check_flow(flow)
     diagonal, n = to_float64(diagonal), len(diagonal)
     everywhere = np.ones((n, n), dtype=bool)
     pattern = flow.pattern_for(everywhere) if pattern is None else pattern
     mask = Pattern(everywhere if pattern is None else pattern)
     check_holds(mask, jnp.diag(diagonal), "diagonal")
-    field, _ = _bound(flow, jnp.diag(diagonal), mask)
-    return np.where(mask.mask, field.flow.decay_rates(diagonal), 0.0)
+    equation, _ = _bound(flow, jnp.diag(diagonal), mask)
+    return np.where(mask.mask, equation.flow.decay_rates(diagonal), 0.0)

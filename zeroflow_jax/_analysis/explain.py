@@ -5,9 +5,9 @@ import contextlib
 import numpy as np
 
 from .._algebra.pattern import Pattern
-from .._flows.base import Flow, bind
-from .._flows.derived import DiagonalizingFlow
-from .._flows.masked import MaskedFlow
+from .._flows.base import Flow, ZeroPreservingFlow
+from .._flows.binding import bind
+from .._flows.zero import DiagonalizingFlow
 from .._results.solution import Solution
 from .._results.status import Status
 from .equilibria import decay_rates, stability, strong_spectral_property, tangent_basis
@@ -43,7 +43,7 @@ def _way_out(sol: Solution, mask: np.ndarray, *flows: Flow | None) -> list[str]:
     """A wider pattern for the first of these flows that one frees. None is the default flow."""
     notes = []
     for flow in dict.fromkeys(flows):
-        if not isinstance(flow, MaskedFlow | None):
+        if not isinstance(flow, ZeroPreservingFlow | None):
             continue  # a generator of the user's own has no pattern that could be replaced
         name = "diagonalize's default flow" if flow is None else "this flow"
         if entries := freeing_entries(sol, flow, mask):
@@ -132,10 +132,12 @@ def explain(sol: Solution, flow: Flow | None = None) -> str:
     status, X = sol.status, np.asarray(sol.X)
     if status not in (Status.AT_REST, Status.OUT_OF_STEPS, Status.DRIFTED):
         return sol.message
+    if flow is not None and bind(flow, sol.X0, "X0").timed:
+        return sol.message
     if flow is None:
         mask = np.asarray(Pattern.from_matrix(sol.X0).mask) | (X != 0)
     else:
-        mask = np.asarray(bind(flow, sol.X0, "X0").free(len(X)))
+        mask = np.asarray(bind(flow, sol.X0, "X0").free())
     message, notes = sol.message, _spectrum_note(np.asarray(sol.X0))
     if len(X) <= _ANALYSED:
         if status == Status.AT_REST:

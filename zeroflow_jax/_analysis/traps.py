@@ -10,7 +10,7 @@ import scipy  # loads its parts on first use, which starts the command sooner
 from .._algebra.matrices import packed_size
 from .._algebra.pattern import Pattern
 from .._flows.base import Flow
-from .._flows.derived import DiagonalizingFlow
+from .._flows.zero import DiagonalizingFlow
 from .._results.solution import Solution
 from .._results.status import Status
 from .._solve.solve import solve
@@ -88,7 +88,7 @@ def freeing_entries(sol: Solution, flow: Flow | None, mask: np.ndarray) -> str |
     widenings, tol = _widenings(np.asarray(sol.X), mask), min(1e-6, float(sol.d_off) / 100)
 
     def frees(widening: tuple[str, np.ndarray]) -> bool:
-        return trial(flow, sol.X0, widening[1], tol).status == Status.DIAGONAL
+        return bool(trial(flow, sol.X0, widening[1], tol).status == Status.DIAGONAL)
 
     # Success need not be monotone, but bisection only ever returns a pattern that it has tried.
     first = bisect.bisect_left(widenings, True, key=frees)

@@ -8,14 +8,13 @@ import equinox as eqx
 import jax
 
 from .._algebra.matrices import Matrix
-from .._flows.field import Field
-from .._flows.masked import MaskedField
+from .._algebra.space import Space
+from .._equations.equation import Equation, Projection
+from .._equations.series import record_equation
 from .._inputs import widen
 from .._integrate.loop import begin, checkpoints
-from .._integrate.problem import Problem, prepare
-from .._integrate.settings import Settings
+from .._integrate.problem import Problem, Settings, prepare
 from .._projection.schur import tile_bytes
-from .._steppers.series import record_field
 
 
 class Footprint(NamedTuple):
@@ -26,8 +25,13 @@ class Footprint(NamedTuple):
     reversing: float = 0.0
 
 
-def result_bytes(n: int, settings: Settings) -> float:
-    return 8.0 * n * n * (3 + (0 if settings.ts is None else len(settings.ts)))
+def result_bytes(space: Space, settings: Settings) -> float:
+    saved, copies = 0 if settings.ts is None else len(settings.ts), 1 + settings.eigenvectors
+    entries = space.n**2 * (2 if space.hermitian else 1)
+    return 8.0 * (
+        entries * (3 + copies * saved)
+        + settings.dense * (space.size + entries * settings.eigenvectors)
+    )
 
 
 def _bytes(tree: Any) -> int:
@@ -36,16 +40,16 @@ def _bytes(tree: Any) -> int:
 
 def _series_bytes(problem: Problem) -> int:
     """Taylor's stacks: X, K, y, the rates, a window on them, Q, and those of the user's code."""
-    stepper: Any = problem.controller.stepper
+    stepper: Any = problem.stepper
     if not stepper.interpolates:
         return 0
-    tape, values = record_field(problem.field, problem.X0)
-    length, stacks = stepper.solver.length, 8 + 3 * problem.settings.eigenvectors
+    tape, values = record_equation(problem.equation, 0.0, problem.X0)
+    length, stacks = stepper.length, 8 + 3 * problem.settings.eigenvectors
     return 2 * _bytes(tape.stacks(values, length)) + stacks * length * _bytes(problem.X0)
 
 
 def _kept_states(problem: Problem) -> int:
-    adjoint, steps = problem.settings.adjoint, problem.controller.max_steps
+    adjoint, steps = problem.settings.adjoint, problem.max_steps
     if adjoint is None:
         return min(checkpoints(problem), steps)
     if isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint):
@@ -56,16 +60,18 @@ def _kept_states(problem: Problem) -> int:
 
 
 @eqx.filter_jit
-def _measure(field: Field, X0: Matrix, settings: Settings) -> Footprint:
-    problem, n = prepare(field, widen(X0), settings), len(X0)
+def _measure(equation: Equation, X0: Matrix, settings: Settings) -> Footprint:
+    problem, n = prepare(equation, widen(X0), settings), len(X0)
     run = begin(problem)
-    stepping = field.working_bytes(n) + _series_bytes(problem) + 4 * _bytes(run)
-    if isinstance(field, MaskedField):
-        stepping += max(tile_bytes(n, rung.capacity) for rung in field.plan)
+    stepping = equation.working_bytes() + _series_bytes(problem) + 4 * _bytes(run)
+    if isinstance(equation, Projection):
+        stepping += max(tile_bytes(n, choice.capacity) for choice in equation.routes) * (
+            4 if equation.space.hermitian else 1
+        )
     # Saved states are no part of a checkpoint, unless the adjoint is made of scans.
     direct = isinstance(settings.adjoint, diffrax.DirectAdjoint)
     state = _bytes(run if direct else run._replace(saved=None))
-    waiting = 2 * (_bytes((problem, run)) + result_bytes(n, settings))
+    waiting = 2 * (_bytes((problem, run)) + result_bytes(equation.space, settings))
     return Footprint(stepping, waiting, 6 * stepping + 2 * _kept_states(problem) * state)
 
 

@@ -21,14 +21,12 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, take
-from .._flows.field import Field
+from .._equations.equation import Equation
 from .._inputs import is_traced, widen
-from .._integrate.adjoint import allows_forward_mode, reverse_mode_only
-from .._integrate.core import integrate
-from .._integrate.ending import conclude
+from .._integrate.derivatives import allows_forward_mode, reverse_mode_only
 from .._integrate.loop import Run, advance, begin, goes_on
-from .._integrate.problem import Problem, prepare
-from .._integrate.settings import Settings
+from .._integrate.problem import Problem, Settings, prepare
+from .._integrate.run import conclude, integrate
 from .._results.solution import Solution
 from .blocks import in_blocks, length, pick
 
@@ -37,8 +35,8 @@ _NARROWING = 16
 _PROGRAMS = 3  # each width is compiled
 
 
-def solve_member(field: Field, X0: Matrix, settings: Settings) -> Solution:
-    return integrate(field, widen(X0), settings)
+def solve_member(equation: Equation, X0: Matrix, settings: Settings) -> Solution:
+    return integrate(equation, widen(X0), settings)
 
 
 def widths(lanes: int) -> list[int]:
@@ -49,10 +47,12 @@ def widths(lanes: int) -> list[int]:
 
 
 @eqx.filter_jit
-def _begin(limited: bool, field: Field, X0: Matrix, settings: Settings) -> tuple[Problem, Run]:
+def _begin(
+    limited: bool, equation: Equation, X0: Matrix, settings: Settings
+) -> tuple[Problem, Run]:
     """With `limited`, the run takes the steps of one that is differentiated; see `step_limit`."""
     settings = dataclasses.replace(settings, adjoint=diffrax.ForwardMode())  # the plainest loop
-    start, X0 = functools.partial(prepare, field, settings=settings), widen(X0)
+    start, X0 = functools.partial(prepare, equation, settings=settings), widen(X0)
     problem = eqx.filter_jvp(start, (X0,), (X0,))[0] if limited else start(X0)
     return problem, begin(problem)
 
@@ -155,7 +155,7 @@ _reversible = eqx.filter_custom_vjp(_drain)
 
 @_reversible.def_fwd
 def _forward(perturbed: tuple, inputs: tuple, size: Array, **shape: int) -> tuple:
-    limited = any(jax.tree.leaves([tree[:2] for tree in perturbed]))  # the field or X0
+    limited = any(jax.tree.leaves([tree[:2] for tree in perturbed]))  # the equation or X0
     sols, spent = _drain(inputs, size, limited=limited, **shape)
     return (sols, spent), sols.num_steps
 
@@ -185,9 +185,9 @@ def _backward(
     return jax.vjp(solve, moving)[1](cotangents[0])[0]
 
 
-def _holds_tracer(field: Field, X0: Matrix, settings: Settings) -> bool:
+def _holds_tracer(equation: Equation, X0: Matrix, settings: Settings) -> bool:
     """Does a function of the user's close over one? No rule of ours could see its derivative."""
-    program = eqx.filter_make_jaxpr(_begin)(False, field, X0, settings)[0]
+    program = eqx.filter_make_jaxpr(_begin)(False, equation, X0, settings)[0]
     return any(map(is_traced, program.consts))
 
 
@@ -197,9 +197,10 @@ def in_lanes(
     """`solve_member` for the first `size` members, and the lane-steps spent on each.
 
     `block` is the width for all but the stepping: the start, the ending and the derivative.
-    The queue has a rule for reverse mode only, so other derivatives run in blocks throughout.
+    The queue knows only reverse mode and keeps no dense output, so other runs go in blocks.
     """
-    field, X0, settings = _first(members, shared)
-    if allows_forward_mode(settings.adjoint) or _holds_tracer(field, X0, settings):
+    equation, X0, settings = _first(members, shared)
+    one_piece = settings.dense or allows_forward_mode(settings.adjoint)
+    if one_piece or _holds_tracer(equation, X0, settings):
         return in_blocks(solve_member, block, members, shared, size), jnp.zeros(length(members))
     return _reversible(reverse_mode_only((members, shared)), size, lanes=lanes, block=block)

@@ -7,21 +7,20 @@ key, so this is for commands that run none.
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
 import os
 import pickle
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 
+from .._cores import run_alone
 from .._files.atomic import atomic
-from .._inputs import is_traced
-from .._integrate.core import recall
 from .._results.solution import Solution
+from .._transforms import Program, split
+from .._types import PyTree
 from .cache import in_use
 
 _PACKAGE = Path(__file__).parent.parent
@@ -47,7 +46,7 @@ def _read(path: Path) -> bytes | None:
 
 
 def _trace(path: Path, function: Callable[[list], Solution], arrays: list) -> bytes:
-    def fields(arrays: list) -> dict[str, Any]:
+    def fields(arrays: list) -> dict[str, PyTree]:
         sol = function(arrays)
         return {field.name: getattr(sol, field.name) for field in dataclasses.fields(sol)}
 
@@ -57,24 +56,16 @@ def _trace(path: Path, function: Callable[[list], Solution], arrays: list) -> by
     return program
 
 
-def _run(
-    folder: Path, function: Callable[[list], Solution], arrays: list, static: tuple
-) -> Solution:
-    if any(map(is_traced, arrays)):
-        return function(arrays)
+def run_kept(program: Program[Solution], *arguments: PyTree) -> Solution:
+    """`program(*arguments)`, looked up in the command's cache if there is one.
+
+    A program that draws a progress bar cannot be kept.
+    """
+    if (folder := in_use.get()) is None:
+        return program(*arguments)
+    arrays, static = split(arguments)
     types = [x if x is None else repr(jax.typeof(x)) for x in arrays]
-    key = hashlib.sha256(pickle.dumps((static, types, _surroundings()))).hexdigest()
+    key = hashlib.sha256(pickle.dumps((program.name, static, types, _surroundings()))).hexdigest()
     path = folder / f"trace-{key}-cache"
-    program = jax.export.deserialize(bytearray(_read(path) or _trace(path, function, arrays)))
-    return Solution(**jax.jit(program.call)(arrays))
-
-
-@contextlib.contextmanager
-def kept_traces() -> Iterator[None]:
-    """Inside, runs are looked up in the command's cache, if it has one. None may draw a bar."""
-    folder = in_use.get()
-    token = recall.set(folder and functools.partial(_run, folder))
-    try:
-        yield
-    finally:
-        recall.reset(token)
+    kept = _read(path) or _trace(path, lambda arrays: program.jitted(arrays, static), arrays)
+    return Solution(**run_alone(jax.jit(jax.export.deserialize(bytearray(kept)).call), arrays))

@@ -1,43 +1,82 @@
 """The classical flows X' = [K(X), X]. They keep the eigenvalues but fill in zeros."""
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from typing import ClassVar, final
 
-from .._algebra.matrices import Matrix, centred, tangent_adjoint
-from .built_in import BuiltInFlow, Towards, differences
-from .target import target_matrix
+import jax.numpy as jnp
+
+from .._algebra.matrices import Matrix, Scalar, Vector, centred, differences, real, tangent_adjoint
+from .base import Flow, Time, bounds_of, gaps_of, spread
+from .target import TargetLike, Towards, as_target
 
 
 class DoubleBracketFlow(Towards):
-    """X' = [[D, X], X]. D is a symmetric matrix or a vector; None means diag(1, …, n)."""
+    """Brockett's double bracket flow, X' = [[D, X], X]. It never increases ‖X − D‖.
 
-    def generator(self, X: Matrix) -> Matrix:
-        return tangent_adjoint(centred(target_matrix(self.D, len(X))), centred(X))
+    Args:
+        D: the target, as for `ZeroFlow`.
 
-
-class WegnerFlow(BuiltInFlow):
-    """X' = [[diag X, X], X]."""
-
-    def generator(self, X: Matrix) -> Matrix:
-        return differences(jnp.diagonal(X)) * X
-
-    def _pull(self, gap: Array, X: Matrix) -> Array:
-        return gap
-
-
-class TodaFlow(BuiltInFlow):
-    """X' = [X, L − Lᵀ], with L the strictly lower part of X. It keeps staircase patterns.
-
-    It sorts the eigenvalues downwards. On tridiagonal matrices it equals the double bracket flow
-    with D = diag(n, …, 1), not with diag(1, …, n) as the paper has it.
+    Example:
+        >>> print(zf.DoubleBracketFlow()([[0.0, 1.0], [1.0, 0.0]]).diagonal())
+        [-2.  2.]
     """
 
+    trusted: ClassVar[bool] = True
+
+    def __init__(self, D: TargetLike = None) -> None:
+        self.D = as_target(D)
+
+    @final
+    def generator(self, X: Matrix, t: Time = None) -> Matrix:
+        return tangent_adjoint(centred(self.target(len(X), t)), centred(X))
+
+    def rate_bounds(self, X0: Matrix, eigenvalues: Vector, t: Time = None) -> tuple[Scalar, Scalar]:
+        return bounds_of(gaps_of(eigenvalues) * spread(self.target(len(X0), t)))
+
+    def decay_rates(self, diagonal: Vector) -> Matrix:
+        return differences(diagonal) * self.target_gaps(len(diagonal))
+
+
+class WegnerFlow(Flow):
+    """Wegner's flow, X' = [[diag X, X], X]. It never increases the norm off the diagonal.
+
+    Example:
+        >>> print(zf.WegnerFlow()([[0.0, 1.0], [1.0, 2.0]]).diagonal())
+        [-4.  4.]
+    """
+
+    trusted: ClassVar[bool] = True
+
+    @final
+    def generator(self, X: Matrix) -> Matrix:
+        return differences(real(jnp.diagonal(X))) * X
+
+    def rate_bounds(self, X0: Matrix, eigenvalues: Vector, t: Time = None) -> tuple[Scalar, Scalar]:
+        return bounds_of(gaps_of(eigenvalues) ** 2)
+
+    def decay_rates(self, diagonal: Vector) -> Matrix:
+        return differences(diagonal) ** 2
+
+
+class TodaFlow(Flow):
+    """The Toda flow, X' = [X, L − Lᴴ], where L is the part of X below the diagonal.
+
+    It sorts the eigenvalues downwards, and keeps staircase patterns such as bands. On tridiagonal
+    matrices it equals the double bracket flow with D = diag(n, …, 1), not with diag(1, …, n) as
+    the paper has it.
+
+    Example:
+        >>> print(zf.TodaFlow()([[0.0, 1.0], [1.0, 0.0]]).diagonal())
+        [ 2. -2.]
+    """
+
+    trusted: ClassVar[bool] = True
+
+    @final
     def generator(self, X: Matrix) -> Matrix:
         return jnp.triu(X, 1) - jnp.tril(X, -1)
 
-    def _pull(self, gap: Array, X: Matrix) -> Array:
-        return jnp.ones(())
+    def rate_bounds(self, X0: Matrix, eigenvalues: Vector, t: Time = None) -> tuple[Scalar, Scalar]:
+        return bounds_of(gaps_of(eigenvalues))
 
-    def _pulls(self, diagonal: Float[Array, " n"]) -> Matrix:
-        return self.generator(jnp.asarray(np.ones((len(diagonal),) * 2)))
+    def decay_rates(self, diagonal: Vector) -> Matrix:
+        return self.generator(differences(diagonal))

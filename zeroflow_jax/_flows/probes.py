@@ -1,46 +1,36 @@
-"""What can be found out about a flow from its generator alone."""
+"""What can be found out about a flow by calling its functions, or by tracing them."""
 
 import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._algebra.matrices import Matrix, Scalar, centred, norm, off_diagonal, or_else, tangent
+from .._algebra.matrices import (
+    Matrix,
+    Scalar,
+    Vector,
+    centred,
+    is_complex,
+    norm,
+    off_diagonal,
+    or_else,
+    tangent,
+)
+from .._algebra.space import Space
+from .._equations.equation import Reader, SomeFlow, call_at
+from .._types import PyTree
 
-if TYPE_CHECKING:
-    from .base import Flow
-
-Generator = Callable[[Matrix], Matrix]
-
-
-def generic(n: int, seed: int = 0) -> np.ndarray:
-    """A fixed symmetric matrix of norm 1, with no symmetry and no small entry."""
-    draws = np.random.RandomState(seed).uniform(0.5, 1.5, (2, n, n))
-    Y = np.triu(draws[0] * np.sign(draws[1] - 1))
-    return (Y + Y.T) / np.linalg.norm(Y + Y.T)
-
-
-def real_matrix(Y: Any, X: Matrix, name: str) -> Matrix:
-    """What a user's function of X returned, as a float64 matrix of X's shape."""
-    if Y is None:
-        raise ValueError(f"{name} returned None. Return a matrix of X's shape {X.shape}.")
-    Y = jnp.asarray(Y)
-    if Y.shape != X.shape or jnp.iscomplexobj(Y):
-        raise ValueError(
-            f"{name} must be a real matrix of X's shape {X.shape}, but is {Y.dtype} of shape "
-            f"{Y.shape}."
-        )
-    return Y.astype(X.dtype)
+Names = tuple[str, ...]
 
 
-def fastest_rate(generator: Generator, X0: Matrix) -> Scalar:
+def fastest_rate(generator: Callable[[Matrix], Matrix], X0: Matrix) -> Scalar:
     """Power iteration by differences, since a generator need not be differentiable."""
     size = or_else(norm(centred(X0)), or_else(norm(X0), 1.0))
 
@@ -53,20 +43,22 @@ def fastest_rate(generator: Generator, X0: Matrix) -> Scalar:
         direction = jnp.where(norm(change) > 0, change / or_else(norm(change), 1.0), direction)
         return jnp.where(k == 0, velocity, at_start), direction, jnp.fmax(rate, growth)
 
-    rate = jax.lax.fori_loop(0, 8, iterate, (X0, generic(len(X0)), 0.0))[2]
+    rate = jax.lax.fori_loop(0, 8, iterate, (X0, Space.of(X0).generic(), 0.0))[2]
     return jnp.where(jnp.isfinite(rate) & (rate > 0), rate, 1.0)
 
 
 @eqx.filter_jit
-def _linearised(flow: "Flow", X: Matrix, directions: Array) -> tuple[Matrix, Array]:
-    velocity, derivative = jax.linearize(lambda X: tangent(flow.generator(X), centred(X)), X)
-    return velocity, jax.lax.map(derivative, directions)
+def _linearised(flow: SomeFlow, X: Matrix, directions: Array) -> tuple[Matrix, Array]:
+    def velocity(X: Matrix) -> Matrix:
+        return tangent(call_at(flow.generator, 0.0, X), centred(X))
+
+    value, derivative = jax.linearize(velocity, X)
+    return value, jax.lax.map(derivative, directions)
 
 
-def decay_rates(flow: "Flow", diagonal: Float[Array, " n"]) -> Float[Array, "n n"]:
+def decay_rates(flow: SomeFlow, diagonal: Vector) -> Matrix:
     """Entries decay one by one if two generic matrices shrink at the same rates."""
-    n = len(diagonal)
-    directions = np.stack([generic(n, seed) for seed in (0, 1)])
+    directions = np.stack([Space(len(diagonal), False).generic(seed) for seed in (0, 1)])
     velocity, changes = _linearised(flow, jnp.diag(diagonal), off_diagonal(jnp.asarray(directions)))
     first, second = -off_diagonal(changes / directions)
     small = 1e-8 * jnp.max(jnp.abs(first))
@@ -78,56 +70,108 @@ def decay_rates(flow: "Flow", diagonal: Float[Array, " n"]) -> Float[Array, "n n
     return first
 
 
-def in_fields(flow: "Flow", names: tuple[str, ...]) -> Any:
+def in_fields(flow: SomeFlow, names: Names) -> PyTree:
     """The flow with each leaf replaced by whether it is an array in one of these fields."""
     return jax.tree.map_with_path(lambda path, x: path[0].name in names and eqx.is_array(x), flow)
 
 
-def _takes(flow: "Flow", names: tuple[str, ...], n: int) -> bool:
-    """Does the generator give an (n, n) matrix once these fields have lost their leading axis?"""
-    marked, others = eqx.partition(flow, in_fields(flow, names))
-    counts = {leaf.shape[:1] for leaf in jax.tree.leaves(marked)}
-    if names and (len(counts) != 1 or () in counts):
-        return False
+@dataclasses.dataclass(frozen=True)
+class _Array:
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
-    def member(marked: Any, others: Any, X: Matrix) -> Matrix:
-        one = eqx.combine(jax.tree.map(lambda x: x[0], marked), others)
-        return real_matrix(one.generator(X), X, "generator(X)")
 
-    try:
-        eqx.filter_eval_shape(member, marked, others, jax.ShapeDtypeStruct((n, n), np.float64))
-    except Exception:  # whatever is wrong is raised again when the flow is run as it is
-        return False
-    return True
+def _sketch(flow: SomeFlow) -> tuple:
+    """All of a flow that tracing can see, in a form that can be hashed."""
+    leaves, structure = jax.tree.flatten(flow)
+    return structure, tuple(_Array(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+
+
+def _member(sketch: tuple, names: Names) -> SomeFlow:
+    """A flow of shapes, in which these fields have lost their leading axis."""
+
+    def shape(path: tuple, x: object) -> object:
+        if not isinstance(x, _Array):
+            return x
+        return jax.ShapeDtypeStruct(x.shape[path[0].name in names :], x.dtype)
+
+    return jax.tree.map_with_path(shape, sketch[0].unflatten(sketch[1]))
+
+
+def _trace(function: Callable, flow: SomeFlow, space: Space) -> PyTree:
+    t, X = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((space.n,) * 2, space.dtype)
+    return eqx.filter_eval_shape(function, flow, t, X)
 
 
 @functools.lru_cache(maxsize=256)
-def _batched_fields(structure: Any, leaves: tuple, n: int) -> tuple[str, ...]:
-    flow = structure.unflatten(
-        np.broadcast_to(np.zeros((), x.dtype), x.shape) if type(x) is jax.ShapeDtypeStruct else x
-        for x in leaves
-    )
-    if _takes(flow, (), n):
-        return ()
-    names = [field.name for field in dataclasses.fields(flow)]
-    names = [name for name in names if any(jax.tree.leaves(in_fields(flow, (name,))))]
-    choices = (c for k in range(len(names)) for c in itertools.combinations(names, k + 1))
-    found = [choice for choice in choices if _takes(flow, choice, n)]
+def _batched_fields(read: Reader, sketch: tuple, n: int, known: Names, fixed: Names) -> Names:
+    counts: dict[str, set] = {}
+    for path, x in jax.tree.leaves_with_path(sketch[0].unflatten(sketch[1])):
+        if isinstance(x, _Array) and path[0].name not in fixed:
+            counts.setdefault(path[0].name, set()).add(x.shape[:1])
+
+    def takes(names: Names) -> bool:
+        leading = set().union(*(counts[name] for name in names))
+        if names and (len(leading) != 1 or () in leading):
+            return False
+        try:
+            _trace(read, _member(sketch, names + known), Space(n, False))
+        except Exception:  # whatever is wrong is raised again when the flow is run as it is
+            return False
+        return True
+
+    if not counts or takes(()):
+        return known
+    choices = (c for k in range(len(counts)) for c in itertools.combinations(counts, k + 1))
+    found = list(filter(takes, choices))
     if len(found) > 1:
         raise ValueError(
-            f"{type(flow).__name__}'s fields fit a batch in several ways: either {found[0]} or "
-            f"{found[1]} may have one entry for each member. Say which in batched_fields(self, n)."
+            f"{type(_member(sketch, ())).__name__}'s fields fit a batch in several ways: either "
+            f"{found[0]} or {found[1]} may have one entry for each member. Say which in "
+            "batched_fields(self, n)."
         )
-    return found[0] if found else ()
+    return found[0] + known if found else known
 
 
-def batched_fields(flow: "Flow", n: int) -> tuple[str, ...]:
-    def outline(x: Any) -> Any:
-        is_plain = eqx.is_array(x) and isinstance(x.dtype, np.dtype)
-        return jax.ShapeDtypeStruct(x.shape, x.dtype) if is_plain else x
+def batched_fields(
+    read: Reader, flow: SomeFlow, n: int, known: Names = (), fixed: Names = ()
+) -> Names:
+    """The fields that must lose their leading axis for `read` to work.
 
-    leaves, structure = jax.tree.flatten(flow)
-    search = _batched_fields
-    if any(eqx.is_array(outline(leaf)) for leaf in leaves):  # a random key, which has no hash
-        search = _batched_fields.__wrapped__
-    return search(structure, tuple(map(outline, leaves)), n)
+    Of the fields `fixed`, exactly those in `known` do so.
+    """
+    return _batched_fields(read, _sketch(flow), n, known, fixed)
+
+
+class Outline(NamedTuple):
+    space: Space  # complex if the start is, or what the flow makes of it
+    timed: bool
+    constant_weight: bool  # whether the first thing read depends on neither t nor X
+
+
+@functools.lru_cache(maxsize=256)
+def _outline(read: Reader, sketch: tuple, names: Names, space: Space) -> Outline:
+    flow = _member(sketch, names)
+    hermitian = space.hermitian or any(map(is_complex, _trace(read, flow, space)))
+
+    def depends(on_X: bool, outputs: slice) -> bool:
+        """A vmap refuses to leave a result unmapped if it depends on what is mapped."""
+
+        def mapped(flow: SomeFlow, t: Scalar, X: Matrix) -> PyTree:
+            each = jax.vmap(lambda s: read(flow, t + s, X + s if on_X else X)[outputs], 0, None)
+            return each(np.zeros(2))
+
+        try:
+            _trace(mapped, flow, space)
+        except ValueError:
+            return True
+        return False
+
+    return Outline(
+        Space(space.n, hermitian), depends(False, slice(None)), not depends(True, slice(1))
+    )
+
+
+def outline(read: Reader, flow: SomeFlow, names: Names, space: Space) -> Outline:
+    """For one member, if the fields `names` have one entry for each."""
+    return _outline(read, _sketch(flow), names, space)

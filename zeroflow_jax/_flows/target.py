@@ -1,56 +1,120 @@
-"""The target D: None for diag(1, …, n), a vector for a diagonal, or a symmetric matrix."""
+"""The target D: a symmetric matrix, a vector for a diagonal one, or a function of t."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Self, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._algebra.matrices import Matrix, Scalar, off_diagonal, symmetric_part
-from .._inputs import as_array, as_symmetric, check_finite, concrete, to_float64, widen
+from .._algebra.matrices import (
+    Matrix,
+    Scalar,
+    differences,
+    off_diagonal,
+    real,
+    symmetric_part,
+)
+from .._inputs import (
+    as_array,
+    as_symmetric,
+    check_finite,
+    concrete,
+    is_traced,
+    is_valid_matrix,
+    to_float64,
+    widen,
+)
+from .._transforms import replace
+from .._types import AnyArray, ArrayLike, MatrixLike
+from .base import Flow, Time
+
+Schedule: TypeAlias = Callable[[Scalar], ArrayLike]
+TargetLike: TypeAlias = MatrixLike | Schedule | None
 
 
-def as_target(D: Any) -> Array | None:
+def as_target(D: TargetLike) -> Array | Schedule | None:
     """Check D. Stacks, (count, n) or (count, n, n), are judged member by member in the solve."""
-    if D is None:
-        return None
-    D = as_array(D, "D")
+    if D is None or callable(D):
+        return D
+    D = as_array(D, "D", complex_ok=True)
     if not 1 <= D.ndim <= 3 or D.size == 0 or (D.ndim == 3 and D.shape[1] != D.shape[2]):
         raise ValueError(f"D must be a vector or a square matrix, but has shape {D.shape}.")
     if D.ndim == 2 and D.shape[0] == D.shape[1]:
         try:
-            return as_symmetric(D, "D")
+            return as_symmetric(D, "D", complex_ok=True)
         except ValueError as error:
-            if "not symmetric" not in str(error):
+            if not str(error).startswith("D is not"):
                 raise
             raise ValueError(
                 f"{error} A square D is always one matrix; to give each of n members its own "
                 "diagonal, pass shape (n, n, n)."
             ) from None
     if D.ndim == 1 and (value := concrete(D)) is not None:
-        check_finite(value.astype(np.float64), "D")
+        check_finite(value, "D")
+        if np.iscomplex(value).any():
+            raise ValueError("D is a complex vector, but the diagonal of a Hermitian D is real.")
     return widen(D) if D.ndim == 3 else to_float64(D)
 
 
-def is_per_member(D: Array, n: int) -> bool:
+def is_per_member(D: AnyArray, n: int) -> bool:
     return D.shape not in ((n,), (n, n))
 
 
-def check_size(D: Array | None, n: int) -> None:
-    if D is not None and is_per_member(D, n) and D.shape[1:] not in ((n,), (n, n)):
-        raise ValueError(
-            f"D has shape {D.shape} but the matrix is {n} × {n}. Give a vector of length {n} or a "
-            f"symmetric {n} × {n} matrix, or for a batch a stack of either."
-        )
+class Towards(Flow):
+    """A flow that is drawn towards a target D. None stands for diag(1, …, n)."""
 
+    D: Array | Schedule | None
 
-def target_matrix(D: Array | None, n: int) -> Matrix:
-    if D is None:
-        return jnp.asarray(np.diag(np.arange(1.0, n + 1)))
-    return jnp.diag(D) if D.ndim == 1 else symmetric_part(D)
+    def _given(self, n: int, t: Time) -> Matrix:
+        D = np.arange(1.0, n + 1) if self.D is None else self.D
+        if callable(D):
+            if t is None:
+                raise ValueError("D is a function of t, and no time was given to evaluate it at.")
+            D = jnp.asarray(as_array(D(jnp.asarray(t, float)), "D(t)", complex_ok=True))
+            if is_per_member(D, n):
+                raise ValueError(
+                    f"D(t) has shape {D.shape} but the matrix is {n} × {n}. Return a vector of "
+                    f"length {n} or a symmetric {n} × {n} matrix."
+                )
+        return to_float64(jnp.diag(D) if D.ndim == 1 else D)
 
+    def target(self, n: int, t: Time = None) -> Matrix:
+        """D as an (n, n) matrix, at the time t if it moves."""
+        return symmetric_part(self._given(n, t))
 
-def spread(D: Matrix) -> Scalar:
-    """Gershgorin's bound on the width of D's spectrum; exact for a diagonal."""
-    radius = jnp.sum(jnp.abs(off_diagonal(D)), axis=1)
-    return jnp.max(jnp.diagonal(D) + radius) - jnp.min(jnp.diagonal(D) - radius)
+    def target_gaps(self, n: int) -> Matrix:
+        """D[i, i] − D[j, j], which sets the decay rates if D is diagonal."""
+        D = self.target(n)
+        if jnp.any(off_diagonal(D)):
+            raise ValueError(
+                "D is not diagonal, so entries do not decay one by one. Use stability."
+            )
+        return differences(real(jnp.diagonal(D)))
+
+    def is_valid(self, t: Time = None) -> Array | bool:
+        D = self.D(jnp.asarray(0.0 if t is None else t, float)) if callable(self.D) else self.D
+        if D is None:
+            return super().is_valid()
+        D = to_float64(as_array(D, "D", complex_ok=True))
+        return super().is_valid() & is_valid_matrix(D if D.ndim == 2 else jnp.diag(D))
+
+    def batched_fields(self, n: int) -> tuple[str, ...]:
+        if callable(D := self.D):
+            return super().batched_fields(n)
+        own = D is not None and is_per_member(D, n)
+        if D is not None and own and D.shape[1:] not in ((n,), (n, n)):
+            raise ValueError(
+                f"D has shape {D.shape} but the matrix is {n} × {n}. Give a vector of length {n} "
+                f"or a symmetric {n} × {n} matrix, or for a batch a stack of either."
+            )
+        return ("D",) * own + ("weight",) * bool(getattr(getattr(self, "weight", None), "ndim", 0))
+
+    def for_size(self, n: int) -> Self:
+        D = np.arange(1.0, n + 1) if self.D is None else self.D
+        # A subclass's own functions may expect D as it was given.
+        if callable(D) or D.ndim != 1 or "trusted" not in vars(type(self)):
+            return self
+        stays = is_traced(D) or (isinstance(D, jax.Array) and D.committed)
+        return replace(self, D=(jnp if stays else np).diag(D))

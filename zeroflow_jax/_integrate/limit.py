@@ -2,7 +2,7 @@
 
 Beside a repeated eigenvalue, the small error left at the stop turns quickly with X0, so its
 derivative is not small. The path's derivative then misses that of a simple eigenvector by O(1),
-and at a singular start the path has none. The limit's derivative is known from X0 = Qᵀ X Q alone.
+and at a singular start the path has none. The limit's derivative is known from X0 = Qᴴ X Q alone.
 """
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._algebra.lapack import eigh, svd
-from .._algebra.matrices import Matrix, norm, off_diagonal
+from .._algebra.matrices import Matrix, dagger, differences, norm, off_diagonal, real
 from .._results import monitors
 
 _SETTLED = 1e-7  # a d_off at which the limit's derivative is as good as the path's
@@ -21,7 +21,7 @@ _CLOSE = 1e-4  # a gap, beside ‖off X0‖, that the path's derivative does not
 def _spectral(X: Matrix, like: Matrix) -> tuple[Array, Matrix]:
     """X's eigenvalues and its eigenvectors as rows, in the order of `like`'s diagonal."""
     eigenvalues, vectors = eigh(jax.lax.stop_gradient(X))
-    rank = jnp.argsort(jnp.argsort(jax.lax.stop_gradient(jnp.diagonal(like))))
+    rank = jnp.argsort(jnp.argsort(jax.lax.stop_gradient(real(jnp.diagonal(like)))))
     return eigenvalues[rank], vectors[rank]
 
 
@@ -34,9 +34,9 @@ def _as_limit(X0: Matrix, X: Matrix, Q: Matrix, use: Array) -> tuple[Matrix, Mat
 def _as_limit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (X0, _, _, use), (dX0, dX, dQ, _) = primals, tangents
     X, Q = _as_limit(*primals)
-    n, change = len(X), Q @ dX0 @ Q.T
+    n, change = len(X), Q @ dX0 @ dagger(Q)
     eigenvalues = _spectral(X0, X)[0]
-    distance = jnp.abs(eigenvalues[:, None] - eigenvalues[None])
+    distance = jnp.abs(differences(eigenvalues))
     apart = use & (distance > 10 * jnp.abs(off_diagonal(X)) + 1e-12 * jnp.abs(eigenvalues).max())
     close = jnp.sum(distance <= _CLOSE * monitors.off_reference(X0)) > n
 
@@ -44,8 +44,8 @@ def _as_limit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     together = (~apart).astype(X.dtype)
     missing = together @ jnp.diagonal(change - dX) / together.sum(axis=1)
     moved = jnp.where(apart & close, 0.0, dX) + jnp.diag(jnp.where(use, missing, 0.0))
-    gaps = jnp.where(apart, jnp.diagonal(X)[:, None] - jnp.diagonal(X)[None], 1.0)
-    turn = jnp.where(apart, change / gaps, (dQ @ Q.T - Q @ dQ.T) / 2)
+    gaps = jnp.where(apart, differences(jnp.diagonal(X)), 1.0)
+    turn = jnp.where(apart, change / gaps, (dQ @ dagger(Q) - Q @ dagger(dQ)) / 2)
     return (X, Q), (moved, jnp.where(use, turn @ Q, dQ))
 
 
@@ -80,7 +80,7 @@ def on_the_diagonal(
         vectors, near = _spectral(X0, X)[1], jax.lax.stop_gradient(Q)
         # Within a repeated eigenvalue's space, and in sign, stay nearest to the run's own vectors.
         values = jnp.diagonal(jax.lax.stop_gradient(limit))
-        equal = jnp.abs(values[:, None] - values[None]) <= 1e-14 * jnp.abs(values).max()
-        U, _, V = svd(jnp.where(equal, near @ vectors.T, 0.0) + 1e-8 * np.eye(len(X)))
+        equal = jnp.abs(differences(values)) <= 1e-14 * jnp.abs(values).max()
+        U, _, V = svd(jnp.where(equal, near @ dagger(vectors), 0.0) + 1e-8 * np.eye(len(X)))
         Q = jnp.where(diagonal, U @ V @ vectors + (Q - near), Q)
     return _with_derivative(X0, jnp.where(diagonal, limit, X), Q, diagonal)

@@ -1,96 +1,199 @@
-"""diffrax's time loop, run to its end or a few steps at a time."""
+"""The adapter to diffrax: `diffeqsolve` runs the loop, saves states and differentiates.
 
-import dataclasses
+It is handed a solver that calls our stepper, and a step-size controller that calls `decide`. All
+that works round diffrax is here:
+
+- The priming step runs from −2 to −1 in diffrax's time, and all times below 0 stand for 0. So
+  even a run to t1 = 0 takes one more step, which carries the derivative in t1.
+- The controller is told nothing of a step but its ends and its error estimate, so the whole `Step`
+  travels as that estimate. The controller also stops the run: a diffrax event would evaluate the
+  equation once more in each step, and would look only at a step's ends.
+- The equation is not in the term or in `args`, where diffrax would warn of complex arrays.
+"""
+
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._algebra.matrices import Scalar
-from .._steppers.base import State
-from .adjoint import TrustingTimes, allows_forward_mode, checkpoint_count, reverse_mode_only
-from .controller import Memory
+from .._algebra.matrices import Scalar, Vector
+from .._equations.series import Series
+from .._transforms import frozen
+from .._types import PyTree
+from . import control
+from .derivatives import allows_forward_mode, reverse_mode_only
 from .problem import Problem
+from .stepper import Front, Step, Stepper
+
+_BEFORE, _PRIMED = -2.0, -1.0
+# Reverse mode keeps this many states, or fewer if they would outgrow the budget. A series is a
+# larger state and covers more time.
+_CHECKPOINTS, _SERIES_CHECKPOINTS = 512, 128
+_CHECKPOINT_BYTES = 2**27
 
 
 class Run(NamedTuple):
     """Where a run stands. Continuing from here gives the steps that it would have taken anyway."""
 
-    t: Scalar
-    y: State
-    solver_state: Any
-    memory: Memory
-    saved: Array | None  # the packed states at the problem's `ts`
+    t: Scalar  # in diffrax's time
+    y: Vector
+    front: Front
+    memory: control.Memory
+    saved: Array | None  # the states at the problem's `ts`
     reached: Array | None  # which of them have been filled in
+    trail: tuple[Array, Array] | None = None  # for dense output, the time and state of each step
 
 
-def state_bytes(problem: Problem) -> float:
-    """Roughly what one checkpoint of reverse mode holds."""
-    y0, stepper = problem.start(), problem.controller.stepper
-    copies = 3 + (stepper.solver.length if stepper.interpolates else 1)  # pyright: ignore
-    return 8.0 * copies * sum(leaf.size for leaf in jax.tree.leaves(y0))
+def flow_time(t: Scalar) -> Scalar:
+    return jnp.where(t < 0, 0.0, t)
+
+
+class _Curve(diffrax.AbstractLocalInterpolation):
+    t0: Scalar
+    t1: Scalar
+    y0: Vector
+    curve: Series
+
+    def evaluate(self, t0: Any, t1: object = None, left: bool = True) -> Vector:
+        return self.y0 + self.curve.change(t0 - flow_time(self.t0))
+
+
+class _Solver(diffrax.AbstractSolver):
+    stepper: Stepper
+    term_structure = diffrax.AbstractTerm  # pyright: ignore[reportAssignmentType]
+    interpolation_cls = _Curve  # pyright: ignore[reportAssignmentType]
+
+    def func(self, terms: object, t0: object, y0: Vector, args: object) -> Vector:
+        raise NotImplementedError("only diffrax's own controllers ask for the velocity")
+
+    def init(self, terms: object, t0: object, t1: object, y0: Vector, args: object) -> Front:
+        return self.stepper.start(y0)
+
+    def step(
+        self,
+        terms: object,
+        t0: Any,
+        t1: Any,
+        y0: Vector,
+        args: object,
+        solver_state: Front,
+        made_jump: object,
+    ) -> tuple:
+        step = _step(self.stepper, flow_time(t0), flow_time(t1), y0, solver_state)
+        curve = {"y0": y0, "curve": step.curve}
+        return step.y, frozen(step), curve, step.front, diffrax.RESULTS.successful
+
+
+@eqx.filter_jit  # diffrax traces the loop's body three times, and this keeps the first trace
+def _step(stepper: Stepper, t0: Scalar, t1: Scalar, y0: Vector, front: Front) -> Step:
+    return stepper.step(t0, t1, y0, front)
+
+
+_decide = eqx.filter_jit(control.decide)
+
+
+class _Controller(diffrax.AbstractStepSizeController):
+    problem: Problem
+    memory: control.Memory
+
+    def wrap(self, direction: object) -> "_Controller":
+        return self
+
+    def init(self, *_: object) -> tuple[Scalar, control.Memory]:  # pyright: ignore
+        return jnp.where(self.memory.steps == 0, _PRIMED, self.memory.end), self.memory
+
+    def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
+        self, t0: Scalar, t1: Scalar, y0: Vector, *others: PyTree
+    ) -> tuple:
+        _, _, step, _, memory = others
+        keep, memory = _decide(self.problem, memory, flow_time(t0), flow_time(t1), y0, step)
+        results, goes_on = diffrax.RESULTS, control.goes_on(self.problem, memory)
+        result = results.where(goes_on, results.successful, results.event_occurred)
+        return keep, jnp.where(keep, t1, t0), memory.end, False, memory, result
+
+
+class _TrustingTimes(diffrax.AbstractAdjoint):
+    """`adjoint`, saving at `ts` as they were given.
+
+    diffrax checks them by a host callback, which blocks `jax.export` and the compilation cache.
+    They have been validated already, and a check whose result is unused is not compiled.
+    """
+
+    adjoint: diffrax.AbstractAdjoint
+    ts: Array
+
+    def loop(self, *, saveat: diffrax.SaveAt, **rest: PyTree) -> PyTree:  # pyright: ignore
+        saveat = eqx.tree_at(lambda saveat: saveat.subs["ts"].ts, saveat, self.ts)
+        return self.adjoint.loop(saveat=saveat, **rest)
 
 
 def checkpoints(problem: Problem) -> int:
-    return checkpoint_count(state_bytes(problem), problem.controller.stepper.interpolates)
+    """The states that reverse mode keeps."""
+    stepper, y0 = problem.stepper, problem.start()
+    rows = len(eqx.filter_eval_shape(stepper.start, y0).series.rates)
+    most = _SERIES_CHECKPOINTS if stepper.interpolates else _CHECKPOINTS
+    return int(np.clip(_CHECKPOINT_BYTES // (8 * (3 + rows) * len(y0)), 32, most))
 
 
 def begin(problem: Problem) -> Run:
     """A run before its first step."""
-    controller, y0, args = problem.controller, problem.start(), (problem.field, problem.unit)
-    solver, terms, t0 = controller.stepper.solver, controller.stepper.terms, jnp.zeros(())
-    order = solver.error_order(terms)
-    end, memory = controller.init(terms, t0, problem.end, y0, None, args, solver.func, order)
-    saved, reached = None, None
-    if problem.ts is not None:
-        saved, reached = jnp.zeros((len(problem.ts), len(y0[0]))), jnp.zeros(len(problem.ts), bool)
-    run = Run(t0, y0, solver.init(terms, t0, end, y0, args), memory, saved, reached)
+    y0, ts, saved, reached = problem.start(), problem.settings.ts, None, None
+    if ts is not None:
+        saved, reached = jnp.zeros((len(ts), len(y0))), jnp.zeros(len(ts), bool)
+    run = Run(
+        jnp.array(_BEFORE), y0, problem.stepper.start(y0), control.start(problem), saved, reached
+    )
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), run)
 
 
 def advance(problem: Problem, run: Run | None = None, steps: int | None = None) -> Run:
     """Start a run or continue one that `goes_on`, for at most `steps` steps or to its end."""
-    controller, adjoint = problem.controller, problem.settings.adjoint
-    y0, args, ts = (
-        problem.start() if run is None else run.y,
-        (problem.field, problem.unit),
-        problem.ts,
-    )
-    done = None if run is None or run.reached is None else jnp.sum(run.reached)
-    if ts is not None and done is not None:
-        # diffrax starts from the first of `ts`, so those that are done go to the back, as never.
-        ts = jnp.roll(jnp.where(run.reached, jnp.inf, ts), -done)  # pyright: ignore
+    adjoint = problem.settings.adjoint
     if not allows_forward_mode(adjoint):
-        y0, args, ts = reverse_mode_only((y0, args, ts))
+        problem = reverse_mode_only(problem)
     adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints(problem))
-    saves = [diffrax.SubSaveAt(t1=True)]
+    before, ts = begin(problem) if run is None else run, problem.settings.ts
+    done = None if run is None or run.reached is None else jnp.sum(run.reached)
+    saves = {"end": diffrax.SubSaveAt(t1=True)}
     if ts is not None:
-        saves.append(diffrax.SubSaveAt(ts=ts, fn=lambda _, y, __: y[0]))
-        adjoint = TrustingTimes(adjoint, ts)
+        if done is not None:
+            # diffrax starts from the first of `ts`, so those that are done go to the back.
+            ts = jnp.roll(jnp.where(np.arange(len(ts)) < done, np.inf, ts), -done)
+        ts = jnp.asarray(ts)
+        saves["ts"], adjoint = diffrax.SubSaveAt(ts=ts), _TrustingTimes(adjoint, ts)
+    if problem.settings.dense:
+        saves["steps"] = diffrax.SubSaveAt(steps=True)
     out: Any = diffrax.diffeqsolve(
-        controller.stepper.terms,
-        controller.stepper.solver,
-        t0=0.0 if run is None else run.t,
-        t1=problem.end,
+        diffrax.ODETerm(_unused),
+        _Solver(problem.stepper),
+        t0=_BEFORE if run is None else run.t,
+        t1=jnp.asarray(problem.end),
         dt0=None,
-        y0=y0,
-        args=args,
+        y0=before.y,
         saveat=diffrax.SaveAt(subs=saves, controller_state=True, solver_state=True),
-        stepsize_controller=dataclasses.replace(controller, resumed=run and run.memory),
-        solver_state=run and run.solver_state,
+        stepsize_controller=_Controller(problem, before.memory),
+        solver_state=before.front,
         adjoint=adjoint,
-        max_steps=controller.max_steps if steps is None else steps,
+        max_steps=problem.max_steps if steps is None else steps,
         throw=False,
     )
-    saved, reached = (None, None) if ts is None else (out.ys[1], jnp.isfinite(out.ts[1]))
-    if run is not None and done is not None:
-        saved, reached = (jnp.roll(x, done, axis=0) for x in (saved, reached))  # pyright: ignore
-        saved, reached = jnp.where(run.reached[:, None], run.saved, saved), run.reached | reached  # pyright: ignore
-    y = jax.tree.map(lambda y: y[0], out.ys[0])
-    return Run(out.ts[0][0], y, out.solver_state, out.controller_state, saved, reached)
+    saved, reached = (None, None) if ts is None else (out.ys["ts"], jnp.isfinite(out.ts["ts"]))
+    if done is not None and before.saved is not None:
+        earlier = jnp.arange(len(before.saved)) < done
+        saved = jnp.where(earlier[:, None], before.saved, jnp.roll(out.ys["ts"], done, axis=0))
+        reached = earlier | jnp.roll(jnp.isfinite(out.ts["ts"]), done)
+    trail = (flow_time(out.ts["steps"]), out.ys["steps"]) if "steps" in saves else None
+    t, y = out.ts["end"][0], out.ys["end"][0]
+    return Run(t, y, out.solver_state, out.controller_state, saved, reached, trail)
+
+
+def _unused(t: object, y: Vector, args: object) -> Vector:
+    return y
 
 
 def goes_on(problem: Problem, run: Run) -> Array:
-    return problem.controller.goes_on(run.memory) & (run.t < problem.end)
+    return control.goes_on(problem, run.memory) & (run.t < problem.end)

@@ -20,11 +20,10 @@ from .._algebra.matrices import (
     Scalar,
     norm,
     or_else,
-    packed_pairs,
     symmetric_part,
     take,
-    unpack,
 )
+from .._algebra.space import Space, packed_pairs
 from .request import Request
 
 Coordinates = Float[Array, " m"]
@@ -77,7 +76,9 @@ def _make_basis(mask: Array, orbits: Labels | None, capacity: int) -> Basis:
     inside = mask[i, j]
     kept = jnp.argsort(~inside)[:capacity]
     i, j = i[kept], j[kept]
-    slot = unpack(jnp.minimum(jnp.cumsum(inside, dtype=np.int32), capacity) - 1)
+    slot = Space(len(mask), False).unpack(
+        jnp.minimum(jnp.cumsum(inside, dtype=np.int32), capacity) - 1
+    )
     size = copies = jnp.asarray(2 - np.eye(len(mask)))
     if orbits is not None:
         slot, size = slot.ravel()[orbits], _over(orbits, "sum", jnp.ones(mask.shape))

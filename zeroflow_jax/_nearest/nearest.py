@@ -6,12 +6,11 @@ import jax
 
 from .._algebra.pattern import PatternLike
 from .._inputs import as_count, concrete, host_scalar, is_traced
-from .._integrate.options import RTOL
-from .._integrate.settings import as_tolerance
 from .._memory import require_memory
 from .._results.nearest import NearestSolution
 from .._results.solution import raise_if_failed
 from .._results.status import Status
+from .._solve.options import RTOL, as_tolerance
 from .._types import ArrayLike, MatrixLike, ScalarLike
 from .core import detached, find_nearest
 from .problem import room_for_pairs

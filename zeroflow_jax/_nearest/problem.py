@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._algebra.lapack import eigh
-from .._algebra.matrices import Matrix, Scalar, centred, or_else, packed_pairs, packed_size, take
+from .._algebra.matrices import Matrix, Scalar, centred, or_else, packed_size, take
+from .._algebra.space import packed_pairs
 from .constraints import Basis, BoundedSubspace, Coordinates, Rows
 
 Spectrum = Float[Array, " n"]

@@ -7,25 +7,31 @@ H = g w / (g + w). μ is what makes u vanish outside, and a full pattern needs n
 
 import jax.numpy as jnp
 
-from .._algebra.matrices import Matrix, Scalar, or_else, symmetric_part
+from .._algebra.matrices import Matrix, Scalar, is_complex, or_else, symmetric_part
 from .._algebra.pattern import Pattern
-from .eigenbasis import Entries, InEigenbasis, eigenbasis, factor_entries, refined
-from .system import ROUNDING, Error, Rest, System, Triple
+from .eigenbasis import Factored, InEigenbasis, eigenbasis, factor_on, refined
+from .system import ROUNDING, Error, Sources, System, Triple
 
 # UᵀHU is singular where A + w m is. Refinement takes this shift, relative to H, out again.
 _SHIFT = 1e-13
 
 
 class _Complement(InEigenbasis):
-    outside: Entries | None
+    outside: Factored | None
 
-    def solve(self, a: Matrix, rest: Rest, error: Error = ROUNDING) -> Triple:
-        g, b, outside = self.gaps**2, self.without_K(rest), self.outside
-        share, pull = self.w / (self.w + g), symmetric_part(self.into(a))
-        y, turned = share * (pull - b / self.w), share * (b + g * pull)
+    def least_pivot(self) -> Scalar:
+        if self.outside is None:
+            return self.w
+        pivots = jnp.diagonal(self.outside.factor) ** 2
+        return jnp.min(jnp.where(self.outside.subspace.used, pivots, self.w))
+
+    def solve(self, a: Matrix, sources: Sources, error: Error = ROUNDING) -> Triple:
+        g, b, outside = self.gaps**2, self.without_K(sources), self.outside
+        share, rotated = self.w / (self.w + g), symmetric_part(self.into(a))
+        y, turned = share * (rotated - b / self.w), share * (b + g * rotated)
         u = symmetric_part(self.back(turned))
         if outside is None:
-            return u, y, self.generator(turned, y, rest)
+            return u, y, self.generator(turned, y, sources)
 
         def refine(state: Triple) -> tuple[Matrix, Matrix, Triple]:
             u, y, turned = state
@@ -34,7 +40,7 @@ class _Complement(InEigenbasis):
             return du, u - du, (u - du, y - dy, turned - g * dy)
 
         u, y, turned = refined(refine, (u, y, turned), error)
-        return jnp.where(outside.mask, 0.0, u), y, self.generator(turned, y, rest)
+        return jnp.where(outside.subspace.mask, 0.0, u), y, self.generator(turned, y, sources)
 
 
 def complement(X: Matrix, pattern: Pattern, w: Scalar, many: bool = False, *, room: int) -> System:
@@ -44,4 +50,5 @@ def complement(X: Matrix, pattern: Pattern, w: Scalar, many: bool = False, *, ro
         return _Complement(Q, QT, gaps, w, None)
     H = gaps**2 * (w / (w + gaps**2))
     shift = _SHIFT * or_else(H[0, -1], w)
-    return _Complement(Q, QT, gaps, w, factor_entries(Q, H, shift, ~pattern.mask, room))
+    unknowns = 2 * room if is_complex(X) else room
+    return _Complement(Q, QT, gaps, w, factor_on(Q, H, shift, ~pattern.mask, unknowns))

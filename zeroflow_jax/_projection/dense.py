@@ -6,15 +6,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._algebra.lapack import cho_solve, cholesky, invert_factor
-from .._algebra.matrices import Matrix, Scalar, or_else, pack
+from .._algebra.matrices import Matrix, Scalar, or_else, squared_norm
 from .._algebra.pattern import Pattern
-from .branch import for_any_member
-from .normal import Normal, system_matrix
-from .system import ROUNDING, Error, Rest, Route, System, Triple
+from .._transforms import for_any_member, select
+from .normal import Normal, pivot_of, system_matrix, weights
+from .system import ROUNDING, Error, Route, Sources, System, Triple
 
 # Beside ‖X‖², a smaller pivot or weight means that rounding costs digits or the system is singular.
 _SMALL_PIVOT = 1e-7
 _SMALL_WEIGHT = 1e-4
+_LOST = 1e-13
 # Null vectors of A + w m lie outside the pattern, and any solution gives the same field. So a
 # shift of that block, just above the rounding in A, stands in for the pseudo-inverse. A regular
 # system goes without, since the shift would show as drift at a tolerance of 1e-13.
@@ -25,12 +26,12 @@ _INVERT = 14
 
 
 def _size(X: Matrix, w: Scalar) -> Scalar:
-    return or_else(jnp.sum(X * X), w)
+    return or_else(squared_norm(X), w)
 
 
 @jax.jit
 def _factorise(X: Matrix, pattern: Pattern, w: Scalar, shift: Array | float) -> Array:
-    return cholesky(system_matrix(X, jnp.where(pack(pattern.mask), w, shift)))
+    return cholesky(system_matrix(X, weights(X, pattern, w, shift)))
 
 
 def _multiply(inverse: Array, r: Array) -> Array:
@@ -39,7 +40,7 @@ def _multiply(inverse: Array, r: Array) -> Array:
 
 def _shifted(X: Matrix, pattern: Pattern, w: Scalar, many: bool) -> System:
     factor = _factorise(X, pattern, w, _SHIFT * _size(X, w))
-    return Normal(X, pattern, w, factor, cho_solve, _PASSES)
+    return Normal(X, pattern, w, pivot_of(factor), factor, cho_solve, _PASSES)
 
 
 class _Guarded(System):
@@ -53,21 +54,26 @@ class _Guarded(System):
     ready: System | None
     careful: Route = eqx.field(static=True)
 
-    def solve(self, a: Matrix, rest: Rest, error: Error = ROUNDING) -> Triple:
+    def least_pivot(self) -> Scalar:
+        """A weight that is lost in the rounding of A spoils the pivots of a regular system too."""
+        quick = self.quick
+        return jnp.where(quick.w < _LOST * _size(quick.X, quick.w), jnp.inf, quick.pivot)
+
+    def solve(self, a: Matrix, sources: Sources, error: Error = ROUNDING) -> Triple:
         quick = self.quick
 
         def again(answer: Triple) -> Triple:
             system = self.ready or self.careful(quick.X, quick.pattern, quick.w, False)
-            better = system.solve_plainly(a, rest)
-            return jax.tree.map(lambda new, old: jnp.where(self.doubtful, new, old), better, answer)
+            better = system.solve_plainly(a, sources)
+            return select(self.doubtful, better, answer)
 
         doubt = for_any_member(self.doubtful)
-        return jax.lax.cond(doubt, again, lambda same: same, quick.solve(a, rest))
+        return jax.lax.cond(doubt, again, lambda same: same, quick.solve(a, sources))
 
 
 def dense(X: Matrix, pattern: Pattern, w: Scalar, many: bool, careful: Route = _shifted) -> System:
     factor, size = _factorise(X, pattern, w, 0.0), _size(X, w)
-    pivot = jnp.min(jnp.diagonal(factor)) ** 2  # NaN if the factorisation broke down
+    pivot = pivot_of(factor)  # NaN if the factorisation broke down
     doubtful = ~(pivot > _SMALL_PIVOT * size) | (w < _SMALL_WEIGHT * size)
 
     def factored() -> System:
@@ -78,4 +84,4 @@ def dense(X: Matrix, pattern: Pattern, w: Scalar, many: bool, careful: Route = _
 
     ready = jax.lax.cond(for_any_member(doubtful), factored, unused) if many else None
     how = (invert_factor(factor), _multiply) if many and len(X) <= _INVERT else (factor, cho_solve)
-    return _Guarded(Normal(X, pattern, w, *how, 1), doubtful, ready, careful)
+    return _Guarded(Normal(X, pattern, w, pivot, *how, 1), doubtful, ready, careful)

@@ -1,7 +1,9 @@
-"""The N × N system (A + w m) z = r that the lstsq and dense routes share, N = n(n+1)/2."""
+"""The system as one equation (A + w m) z = r in all of a matrix's coordinates.
+
+`lstsq` solves it as the definition says. It is slow, and is the check on the other routes.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,53 +11,67 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._algebra.lapack import cholesky, least_squares
 from .._algebra.matrices import (
     Matrix,
     Scalar,
-    multiplicity,
-    pack,
-    packed_pairs,
+    Vector,
+    conj,
+    dagger,
+    or_else,
     packed_size,
+    squared_norm,
     take,
     tangent,
     tangent_adjoint,
-    unpack,
-    wrapped_diagonals,
 )
 from .._algebra.pattern import Pattern
-from .system import ROUNDING, Error, Rest, System, Triple
+from .._algebra.space import Space, wrapped_diagonals
+from .._types import PyTree
+from .system import ROUNDING, Error, Sources, System, Triple
 
 
-def system_matrix(X: Matrix, diagonal: Float[Array, " N"]) -> Float[Array, "N N"]:
-    """A = [[·, X], X] in an orthonormal basis of Sym(n), plus a diagonal.
+def system_matrix(X: Matrix, diagonal: Vector) -> Float[Array, "N N"]:
+    """A = [[·, X], X] in an orthonormal basis of X's space, plus a diagonal.
 
-    A Y = X²Y + YX² − 2XYX, so the entry for the pairs (i, j) and (k, l) is a sum of products
-    P[i, k] R[j, l] and P[i, l] R[j, k].
+    A Y = X²Y + YX² − 2XYX. So for Y = c e_k e_lᵀ + c̄ e_l e_kᵀ, entry (i, j) of A Y is a sum of
+    products c P[i, k] R[l, j] and c̄ P[i, l] R[k, j]. The phase c is 1 or √−1.
     """
-    n, N = len(X), len(diagonal)
-    (i, j), (k, l) = wrapped_diagonals(n), packed_pairs(n)
-    # The barrier has these small tables built once, so that the large loop reads whole rows.
-    Xk, Xl, Sk, Sl = jax.lax.optimization_barrier(
-        tuple(take(P, column).T for P in (X, X @ X) for column in (k, l))
-    )
+    space = Space.of(X)
+    (i, j), (pair, k, l) = wrapped_diagonals(space.n), space.coordinates()
+    phase = np.where(np.arange(space.size) < packed_size(space.n), 1, 1j)
+
+    def turned(P: Array, c: np.ndarray) -> Array:
+        return P * c[None, None] if space.hermitian else P
 
     def meets(row: np.ndarray, column: np.ndarray, P: Array) -> Array:
         return jnp.where(jnp.equal(row[:, :, None], column[None, None]), P, 0.0)
 
-    A = (
-        meets(j, l, Sk[None])
-        + meets(j, k, Sl[None])
-        + meets(i, k, take(Sl, j))
-        + meets(i, l, take(Sk, j))
-        - 2 * (Xk[None] * take(Xl, j) + Xl[None] * take(Xk, j))
+    def half(k: np.ndarray, l: np.ndarray, Xk: Array, Xl: Array, Sk: Array, Sl: Array) -> Array:
+        outer = meets(j, l, Sk[None]) + meets(i, k, conj(take(Sl, j)))
+        return outer - 2 * Xk[None] * conj(take(Xl, j))
+
+    # The barrier has these small tables built once, so that the large loop reads whole rows.
+    Xk, Xl, Sk, Sl = jax.lax.optimization_barrier(
+        tuple(dagger(take(P, column)) for P in (X, X @ X) for column in (k, l))
     )
+    A = turned(half(k, l, Xk, Xl, Sk, Sl), phase) + turned(half(l, k, Xl, Xk, Sl, Sk), phase.conj())
     A = (
         A
         * np.where(i == j, 0.5**0.5, 1.0)[:, :, None]
         * np.where(k == l, 0.5**0.5, 1.0)[None, None]
     )
-    A += meets(np.arange(i.size).reshape(i.shape), np.arange(N), diagonal[None, None])
-    return A.reshape(-1, N)[:N]
+    A += meets(np.arange(i.size).reshape(i.shape), pair, turned(diagonal[None, None], phase))
+    return space.parts(A.reshape(-1, space.size))
+
+
+def weights(X: Matrix, pattern: Pattern, w: Scalar, outside: Scalar | float = 0.0) -> Vector:
+    """The diagonal of w m."""
+    return jnp.where(Space.of(X).entries(pattern.mask), w, outside)
+
+
+def pivot_of(factor: Array) -> Scalar:
+    return jnp.min(jnp.diagonal(factor)) ** 2
 
 
 class Normal(System):
@@ -68,19 +84,23 @@ class Normal(System):
     X: Matrix
     pattern: Pattern
     w: Scalar
-    factors: Any
-    invert: Callable[[Any, Array], Array] = eqx.field(static=True)
+    pivot: Scalar
+    factors: PyTree
+    invert: Callable[[PyTree, Array], Array] = eqx.field(static=True)
     passes: int = eqx.field(static=True)
 
-    def solve(self, a: Matrix, rest: Rest, error: Error = ROUNDING) -> Triple:
-        X, (b, c) = self.X, rest or (0.0, 0.0)
-        root = np.sqrt(multiplicity(packed_size(len(X))))
+    def least_pivot(self) -> Scalar:
+        return self.pivot
+
+    def solve(self, a: Matrix, sources: Sources, error: Error = ROUNDING) -> Triple:
+        X, (b, c), space = self.X, sources or (0.0, 0.0), Space.of(self.X)
+        root = np.sqrt(space.multiplicity())
 
         def generator(y: Matrix) -> Matrix:
             return c + tangent_adjoint(y, X)
 
         def correction(residual: Matrix) -> Matrix:
-            return unpack(self.invert(self.factors, pack(residual) * root) / root)
+            return space.unpack(self.invert(self.factors, space.pack(residual) * root) / root)
 
         def refine(_: int, z: Matrix) -> Matrix:
             return z + correction(b + tangent(generator(a - z), X) - self.w * self.pattern(z))
@@ -91,3 +111,27 @@ class Normal(System):
             z = correction(b + tangent(generator(a), X))
             z = z if self.passes == 1 else refine(1, z)
         return self.w * self.pattern(z), a - z, generator(a - z)
+
+
+def _least_squares(factors: tuple[Array, Array], r: Array) -> Array:
+    system, scale = factors
+    return scale * least_squares(system, scale * r)
+
+
+def _product(factors: tuple[Array, Array], r: Array) -> Array:
+    inverse, scale = factors
+    return scale * (inverse @ (scale * r))
+
+
+def lstsq(X: Matrix, pattern: Pattern, w: Scalar, many: bool) -> System:
+    diagonal = weights(X, pattern, w)
+    system = system_matrix(X, diagonal)
+    pivot = pivot_of(cholesky(system))
+    # Balance the two blocks, or the rank cut-off would discard A when X is small beside √w.
+    scale = or_else(squared_norm(X) + diagonal, 1.0) ** -0.5
+    system = system * jnp.outer(scale, scale)
+    # The second pass recovers the smaller block's digits. XLA computes the SVD only once.
+    if not many:
+        return Normal(X, pattern, w, pivot, (system, scale), _least_squares, passes=2)
+    inverse = least_squares(system, jnp.eye(len(system)))
+    return Normal(X, pattern, w, pivot, (inverse, scale), _product, passes=3)

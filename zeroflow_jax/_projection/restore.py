@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._algebra.lapack import eigh
-from .._algebra.matrices import Matrix, centred, norm, or_else, symmetric_part
+from .._algebra.matrices import Matrix, centred, dagger, norm, or_else, symmetric_part
 from .._algebra.pattern import Pattern
 from .system import Route
 
@@ -17,8 +17,8 @@ def restore_spectrum(
 ) -> Matrix:
     """Newton's method, keeping the best iterate. `target` is sorted.
 
-    The wanted change b = Q diag(target − λ) Qᵀ is not in the pattern, but b plus a tangent vector
-    is, and finding that is the λ-solve's second equation. The weight makes eigenvalues that are
+    The wanted change b = Q diag(target − λ) Qᴴ is not in the pattern, but b plus a tangent vector
+    is, and finding that is the system's second equation. The weight makes eigenvalues that are
     close beside their error move as a cluster, which is what repeated eigenvalues need.
     """
     size = or_else(norm(centred(X)), 1.0)
@@ -28,7 +28,7 @@ def restore_spectrum(
         X, best, least = state
         eigenvalues, QT = eigh(X)
         miss = norm(target - eigenvalues)
-        change = symmetric_part(QT.T * (target - eigenvalues)[None] @ QT)
+        change = symmetric_part(dagger(QT) * (target - eigenvalues)[None] @ QT)
         if within is not None:
             route, pattern = within
             w = size * jnp.maximum(miss, 1e-16 * size)

@@ -1,9 +1,9 @@
 """Form the spectral route's p × p matrix UᵀCU.
 
-U takes pattern entries to the eigenbasis and C multiplies entrywise there. For pattern entries
-(i, j) and (k, l), up to their norms, the result is
+U takes a `Subspace` to the eigenbasis, and C multiplies entrywise there. For basis matrices with
+the entries (i, j) and (k, l) and the phases c and d, the result is the real part of
 
-    Σ_ab C[a, b] Q[i, a] Q[j, b] (Q[k, a] Q[l, b] + Q[l, a] Q[k, b]).
+    Σ_ab C[a, b] Q[i, a] conj(c Q[j, b]) (conj(Q[k, a]) d Q[l, b] + conj(d Q[l, a]) Q[k, b]).
 
 Only its upper triangle is formed in full. A CPU is quickest with loops that follow the pattern.
 Under vmap, and on an accelerator, the products have a fixed shape instead.
@@ -15,9 +15,12 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from .._algebra.matrices import Matrix, take
+from .._algebra.matrices import Matrix, as_reals, conj, is_complex, take
+from .._algebra.subspace import Subspace
+
+_Basis = tuple[Array, Array, Array | None]  # a subspace's heads, tails and phases
 
 _GRAM = 20  # the largest n for one Gram product
 _ROWS = 4
@@ -25,26 +28,34 @@ _COLUMNS = 64
 _GROUPS = 16  # of tiles, in the form of fixed shape
 
 
-def _gram(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
+def _rows(Q: Matrix, basis: _Basis) -> tuple[Array, Array]:
+    """For each basis matrix, the rows c̄ Q[i] and c Q[j]."""
+    Qi, Qj = (take(Q, jnp.minimum(ends, len(Q) - 1)) for ends in basis[:2])
+    return (Qi, Qj) if basis[2] is None else (conj(basis[2])[:, None] * Qi, basis[2][:, None] * Qj)
+
+
+def _gram(Q: Matrix, C: Matrix, basis: _Basis) -> Array:
     """One Gram product: p²n² operations, and the fewest kernels."""
     a, b = np.triu_indices(Q.shape[0])
-    Qi, Qj = take(Q, heads).T, take(Q, tails).T
-    U = take(Qi, a) * take(Qj, b) + take(Qi, b) * take(Qj, a)
+    Qi, Qj = _rows(Q, (basis[0], basis[1], None))[0].T, _rows(Q, basis)[1].T
+    U = conj(take(Qi, a)) * take(Qj, b) + take(Qi, b) * conj(take(Qj, a))
     U = U * jnp.sqrt(C[a, b] * np.where(a == b, 0.5, 1.0))[:, None]
+    U = jnp.concatenate([U.real, U.imag]) if is_complex(U) else U
     # Without the barrier XLA picks a slow kernel for the transposed product.
     return jax.lax.optimization_barrier(U.T) @ U
 
 
-def _by_vertex(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
+def _by_vertex(Q: Matrix, C: Matrix, basis: _Basis) -> Array:
     """Sum over a once for each vertex i: n⁴ + p²n operations in O(p²) memory.
 
     Tiles have a fixed shape. Rows that spill past a vertex's own are overwritten by the next.
     """
+    heads, tails, _ = basis
     n, p = Q.shape[0], heads.size
     starts = jnp.searchsorted(heads, jnp.arange(n + 1, dtype=heads.dtype), method="compare_all")
     width = min(_COLUMNS, p)
-    Q_heads, Q_tails = take(Q, jnp.minimum(heads, n - 1)), take(Q, jnp.minimum(tails, n - 1))
-    Q_rows = jnp.pad(Q_tails, ((0, _ROWS), (0, 0)))
+    Q_heads, Q_tails = _rows(Q, basis)
+    Q_rows = jnp.pad(as_reals(Q_tails), ((0, _ROWS), (0, 0)))
 
     def tiles(size: Array, tile: int) -> Array:
         return (size + tile - 1) // tile
@@ -54,7 +65,7 @@ def _by_vertex(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
         k, l = (jnp.clip(ends - first, 0, n - first - 1) for ends in (heads, tails))
 
         def add_vertex(i: Array, S: Array) -> Array:
-            T = (Q[first:] * Q[i][None]) @ C
+            T = (conj(Q[first:]) * Q[i][None]) @ C
             start, end = starts[i], starts[i + 1]
 
             def add_columns(tile: Array, S: Array) -> Array:
@@ -62,7 +73,7 @@ def _by_vertex(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
                 ks, ls, Qk, Ql = (
                     jax.lax.dynamic_slice_in_dim(x, column, width) for x in (k, l, Q_heads, Q_tails)
                 )
-                W = take(T, ks) * Ql + take(T, ls) * Qk
+                W = as_reals(take(T, ks) * Ql + take(T, ls) * Qk)
 
                 def add_rows(tile: Array, S: Array) -> Array:
                     row = start + tile * _ROWS
@@ -96,42 +107,40 @@ def tile_bytes(n: int, p: int) -> float:
     return 8.0 * (2 * n * n * p if n <= _GRAM else tiles * (2 * n * (n + p) + _GROUPS * rows * p))
 
 
-def _by_tiles(Q: Matrix, C: Matrix, heads: Array, tails: Array) -> Array:
+def _by_tiles(Q: Matrix, C: Matrix, basis: _Basis) -> Array:
     """As `_by_vertex`, with each vertex's rows cut into tiles: at most about 3n/2 of them."""
+    heads, tails, _ = basis
     n, p = Q.shape[0], heads.size
     rows, tiles = _tiling(n, p)
     heads, tails = jnp.minimum(heads, n - 1), jnp.minimum(tails, n - 1)
-    Q_heads, Q_tails = take(Q, heads), take(Q, tails)
+    Q_heads, Q_tails = _rows(Q, basis)
     entry = jax.lax.iota("int32", p)
     row = (entry - jnp.searchsorted(heads, heads, method="compare_all")) % rows
     slot = (jnp.cumsum(row == 0, dtype=jnp.int32) - 1) * rows + row
     entries = jnp.zeros(_GROUPS * tiles * rows, jnp.int32).at[slot].set(entry)
 
     def group(entries: Array) -> Array:
-        T = (take(Q_heads, entries[:, 0])[:, None] * Q[None]).reshape(-1, n) @ C
+        T = (take(Q, take(heads, entries[:, 0]))[:, None] * conj(Q)[None]).reshape(-1, n) @ C
         W = jax.vmap(lambda T: take(T, heads) * Q_tails + take(T, tails) * Q_heads)(
             T.reshape(tiles, n, n)
         )
-        return (W @ jax.lax.optimization_barrier(take(Q_tails, entries).mT)).mT
+        return (as_reals(W) @ jax.lax.optimization_barrier(as_reals(take(Q_tails, entries)).mT)).mT
 
     return take(jax.lax.map(group, entries.reshape(_GROUPS, tiles, rows)).reshape(-1, p), slot)
 
 
 @jax.custom_batching.custom_vmap
-def _large(*arguments: Array) -> Array:
-    return jax.lax.platform_dependent(*arguments, cpu=_by_vertex, default=_by_tiles)
+def _large(Q: Matrix, C: Matrix, basis: _Basis) -> Array:
+    return jax.lax.platform_dependent(Q, C, basis, cpu=_by_vertex, default=_by_tiles)
 
 
 @_large.def_vmap
-def _(_size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
-    return jax.vmap(_by_tiles, [0 if is_ else None for is_ in batched])(*arguments), True
+def _(_size: int, batched: list, Q: Matrix, C: Matrix, basis: _Basis) -> tuple[Array, bool]:
+    in_axes = jax.tree.map(lambda is_: 0 if is_ else None, tuple(batched))
+    return jax.vmap(_by_tiles, in_axes)(Q, C, basis), True
 
 
-def schur_matrix(
-    Q: Matrix, C: Matrix, heads: Int[Array, " p"], tails: Int[Array, " p"]
-) -> Float[Array, "p p"]:
-    """Entries come sorted by head, with head ≤ tail. Padding is n, and its rows hold rubbish."""
-    n = Q.shape[0]
-    if n <= _GRAM:
-        return _gram(Q, C, jnp.minimum(heads, n - 1), jnp.minimum(tails, n - 1))
-    return _large(Q, C, heads, tails)
+def schur_matrix(Q: Matrix, C: Matrix, subspace: Subspace) -> Float[Array, "p p"]:
+    """The rows and columns of the subspace's padding hold rubbish."""
+    basis = subspace.heads, subspace.tails, subspace.phases
+    return (_gram if len(Q) <= _GRAM else _large)(Q, C, basis)

@@ -1,4 +1,4 @@
-"""The linear system behind the pseudo-inverse step.
+"""The linear system behind a zero-preserving flow, and the rule that differentiates it.
 
 With l K = [K, X], l* y = [y, X] and A = l l*, it is the symmetric system
 
@@ -6,13 +6,13 @@ With l K = [K, X], l* y = [y, X] and A = l l*, it is the symmetric system
     m u  −  l K = b
     K  −  l* y  = c
 
-for u in the pattern, y symmetric and K skew. With (a, b, c) = (v, 0, 0) the solution is
-u = w m (A + w m)⁺ A v, so X' = 2u = [2K, X], and the paper's multiplier is λ = 2y − v.
-Derivatives and Taylor coefficients solve the same system for other right-hand sides. K is an
-unknown of its own because [y, X] cancels to nothing when w is small beside A.
+for u in the pattern, y symmetric and K skew. The flow's velocity needs (a, b, c) = (v, 0, 0); see
+`Projection`. Derivatives and Taylor coefficients solve the same system for other right-hand sides.
+K is an unknown of its own because [y, X] cancels to nothing when w is small beside A.
 """
 
 import abc
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -20,12 +20,24 @@ import jax
 import jax.numpy as jnp
 
 from .._algebra.lapack import eigh
-from .._algebra.matrices import Matrix, Scalar, symmetric_part, tangent, tangent_adjoint
+from .._algebra.matrices import (
+    Matrix,
+    Scalar,
+    as_reals,
+    dagger,
+    from_reals,
+    is_complex,
+    or_else,
+    squared_norm,
+    symmetric_part,
+    tangent,
+    tangent_adjoint,
+)
 from .._algebra.pattern import Pattern
 
 Triple = tuple[Matrix, Matrix, Matrix]
 # (b, c), with b symmetric and c skew. None stands for zeros.
-Rest = tuple[Matrix, Matrix] | None
+Sources = tuple[Matrix, Matrix] | None
 Error = Scalar | float
 ROUNDING = 1e-16
 
@@ -38,8 +50,12 @@ class System(eqx.Module):
     """
 
     @abc.abstractmethod
-    def solve(self, a: Matrix, rest: Rest, error: Error = ROUNDING) -> Triple:
+    def solve(self, a: Matrix, sources: Sources, error: Error = ROUNDING) -> Triple:
         """(u, y, K). A route that iterates may stop at the relative `error`."""
+
+    @abc.abstractmethod
+    def least_pivot(self) -> Scalar:
+        """An estimate of the least eigenvalue of A + w m. NaN stands for zero."""
 
     def into(self, Y: Matrix) -> Matrix:
         """Y in the working basis."""
@@ -53,9 +69,9 @@ class System(eqx.Module):
         return eigh(X)[0]
 
     @jax.jit
-    def solve_plainly(self, a: Matrix, rest: Rest) -> Triple:
+    def solve_plainly(self, a: Matrix, sources: Sources) -> Triple:
         """`solve` with every matrix in the plain basis."""
-        u, y, K = self.solve(a, None if rest is None else (self.into(rest[0]), self.into(rest[1])))
+        u, y, K = self.solve(a, sources and (self.into(sources[0]), self.into(sources[1])))
         return u, self.back(y), self.back(K)
 
 
@@ -72,18 +88,47 @@ def linear_solve(
     """
 
     def apply(unknowns: jax.Array) -> jax.Array:
-        u, y, K = unknowns
+        u, y, K = from_reals(unknowns, is_complex(X))
         first = pattern(u / w + system.back(y))
-        return jnp.stack(
-            [first, system.into(pattern(u)) - tangent(K, X), K - tangent_adjoint(y, X)]
-        )
+        rows = [first, system.into(pattern(u)) - tangent(K, X), K - tangent_adjoint(y, X)]
+        return as_reals(jnp.stack(rows))
 
     def invert(_: Callable, right: jax.Array) -> jax.Array:
         # Cotangents are arbitrary matrices; projecting them keeps the inverse symmetric.
-        a, b, c = right
-        rest = symmetric_part(b), (c - c.T) / 2
-        return jnp.stack(system.solve(pattern(symmetric_part(a)), rest, error))
+        a, b, c = from_reals(right, is_complex(X))
+        sources = symmetric_part(b), (c - dagger(c)) / 2
+        return as_reals(jnp.stack(system.solve(pattern(symmetric_part(a)), sources, error)))
 
-    # One array, because JAX cannot transpose a right-hand side that is constant in parts.
-    u, y, K = jax.lax.custom_linear_solve(apply, jnp.stack(right), invert, symmetric=True)
+    # One array, because JAX cannot transpose a right-hand side that is constant in parts, and a
+    # real one, because the system is symmetric only over the reals.
+    answer = jax.lax.custom_linear_solve(apply, as_reals(jnp.stack(right)), invert, symmetric=True)
+    u, y, K = from_reals(answer, is_complex(X))
     return u, y, K
+
+
+def relative_pivot(system: System, X: Matrix, w: Scalar) -> Scalar:
+    """How far the system is from singular, beside the smaller of ‖X‖² and w."""
+    pivot = system.least_pivot()
+    return jnp.where(jnp.isnan(pivot), 0.0, pivot) / jnp.minimum(or_else(squared_norm(X), w), w)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve_system(
+    route: Route, pattern: Pattern, X: Matrix, w: Scalar, a: Matrix
+) -> tuple[Triple, Scalar]:
+    """(u, y, K) for b = c = 0 at the centred X, and the relative pivot."""
+    system = route(X, pattern, w, False)
+    return system.solve_plainly(a, None), relative_pivot(system, X, w)
+
+
+@solve_system.defjvp
+def _solve_system_jvp(route: Route, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (pattern, X, w, a), (_, dX, dw, da) = primals, tangents
+    fixed_X, fixed_w = jax.lax.stop_gradient((X, w))
+    system = route(fixed_X, pattern, fixed_w, False)
+    solve = functools.partial(linear_solve, system, system.into(X), pattern, w)
+    zero, dX = jnp.zeros_like(X), system.into(dX)
+    u, y, K = solve((a, zero, zero))
+    du, dy, dK = solve((da + u / w * (dw / w), tangent(K, dX), tangent_adjoint(y, dX)))
+    answer, change = (u, system.back(y), system.back(K)), (du, system.back(dy), system.back(dK))
+    return (answer, relative_pivot(system, fixed_X, fixed_w)), (change, jnp.zeros(()))

@@ -1,41 +1,71 @@
 """The result of a run, and how a failed one is reported."""
 
+import abc
 import collections
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from .._inputs import concrete
+from .._inputs import as_array, check_finite, concrete, host_float64
+from .._types import AnyArray, ArrayLike, PyTree, ScalarLike
 from . import monitors
-from .status import ADVICE, FIRST_FAILURE, Status
+from .status import ADVICE, FIRST_FAILURE, Status, is_success
 
+# Below this pivot a run is flagged. A singular system gives 1e-11 or less, from rounding.
+NEAR_SINGULAR = 1e-8
 _SENSITIVE = (
-    "Many steps were rejected and eigenvalues repeat, so the path probably ran beside a singular "
-    "λ-system. Its spectrum and zeros hold, but it is sensitive there, and X may be off by far "
-    "more than rtol. Run again with another method to see by how much, or widen the pattern."
+    "The path ran near a singular system. Its eigenvalues and zeros hold, but it may be sensitive "
+    "there, and X may be off by far more than rtol. Run again with a tighter rtol, or another "
+    "method, to see by how much; or widen the pattern."
 )
 
 
+class DenseOutput(eqx.Module):
+    """What a run keeps in order to give its state at any time."""
+
+    @abc.abstractmethod
+    def evaluate(self, ts: AnyArray) -> Array:
+        """X at each of these times, for each member."""
+
+    @property
+    @abc.abstractmethod
+    def room(self) -> int:
+        """The steps that it can hold."""
+
+
 class Solution(eqx.Module):
-    """The result of a run: a pytree. From a batch, every array has a leading batch axis.
+    """The result of a run: a pytree. From a batch, every array has a leading axis of members.
 
     Attributes:
-        X, t: the end point and its time. A run that ends diagonal stops where d_off meets `tol`.
-        d_ev, d_off: the paper's monitors at the end point: the relative change of the
-            eigenvalues, and the off-diagonal norm relative to the start's.
-        ok: whether the result can be trusted and is what was asked for.
+        X: the end point.
+        t: its time.
+        d_ev: the change of the eigenvalues from X0's, relative to their norm.
+        d_off: the norm of X's entries off the diagonal, relative to that of X0's.
+        ok: whether the run did what was asked and passed its checks.
         code: why the run ended, as an integer; `status` and `message` spell it out.
-        num_steps, num_rejected: the steps tried, and those of them that were thrown away.
-        X0, t1: the start and the end time asked for (infinite for a run until at rest).
-        ts, Xs: the states asked for with `ts=`. Times after an early stop are replaced by `t`
-            and their states by `X`, so every pair lies on the trajectory.
-        Q: with `eigenvectors=True`, the orthogonal matrix with X = Q @ X0 @ Q.T.
+        num_steps: the steps tried.
+        num_rejected: those of them that were thrown away.
+        X0: the start.
+        t1: the end time asked for, which is infinite if there was none.
+        ts: the times asked for with `ts=`. Those after an early stop are replaced by `t`.
+        Xs: X at those times.
+        Q: with `eigenvectors=True`, the orthogonal or unitary matrix with X = Q X0 Qᴴ.
+        Qs: Q at the times `ts`.
+        least_pivot: how close to singular the flow's linear system came: an estimate of its least
+            eigenvalue, relative to its scale. It is infinite for flows that solve no system.
+        dense: with `dense=True`, what `evaluate` needs.
+
+    Example:
+        >>> sol = zf.solve(zf.TodaFlow(), [[0, 1], [1, 0]], 1.0, ts=[0.0, 0.5])
+        >>> bool(sol.ok), sol.Xs[:, 0, 0].round(4).tolist()
+        (True, [0.0, 0.7616])
     """
 
-    X: Float[Array, "*count n n"]
+    X: Inexact[Array, "*count n n"]
     t: Float[Array, "*count"]
     d_ev: Float[Array, "*count"]
     d_off: Float[Array, "*count"]
@@ -43,14 +73,22 @@ class Solution(eqx.Module):
     code: Int[Array, "*count"]
     num_steps: Int[Array, "*count"]
     num_rejected: Int[Array, "*count"]
-    X0: Float[Array, "*count n n"]
+    X0: Inexact[Array, "*count n n"]
     t1: Float[Array, "*count"]
     ts: Float[Array, "*count k"] | None = None
-    Xs: Float[Array, "*count k n n"] | None = None
-    Q: Float[Array, "*count n n"] | None = None
+    Xs: Inexact[Array, "*count k n n"] | None = None
+    Q: Inexact[Array, "*count n n"] | None = None
+    Qs: Inexact[Array, "*count k n n"] | None = None
+    least_pivot: Float[Array, "*count"] | None = None
+    dense: DenseOutput | None = None
 
     @property
-    def status(self) -> Any:
+    def near_singular(self) -> Bool[Array, "*count"]:
+        """Whether the path ran near a singular system, where `rtol` does not bound its error."""
+        return self.code < 0 if self.least_pivot is None else self.least_pivot < NEAR_SINGULAR
+
+    @property
+    def status(self) -> Status | Array:
         """A `Status`. In a batch or under jit, integers that compare equal to its members."""
         code = concrete(self.code)
         return self.code if code is None or code.ndim else Status(int(code))
@@ -58,15 +96,26 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """Why the run ended; after a failure, also the likely cause and what to change."""
-        sol = _seen(self)
+        sol = _concrete(self)
         if sol is None:
             return "traced"
         if sol.code.ndim:
             counts = collections.Counter(sol.code.ravel().tolist())
-            return ", ".join(f"{count} {Status(code)}" for code, count in sorted(counts.items()))
+            ends = ", ".join(f"{count} {Status(code)}" for code, count in sorted(counts.items()))
+            near = sol.near_singular.sum()
+            return (
+                f"{ends}; {near} ran near a singular system (see near_singular)" if near else ends
+            )
         status = Status(int(sol.code))
-        if status < FIRST_FAILURE:
-            return f"{status}. {_SENSITIVE}" if _looks_sensitive(sol) else str(status)
+        if is_success(sol.code):
+            # A diagonal holds the eigenvalues, whichever path led to it.
+            sensitive = sol.near_singular and status != Status.DIAGONAL
+            return f"{status}. {_SENSITIVE}" if sensitive else str(status)
+        if status == Status.INVALID_INPUT and sol.t > 0:
+            return (
+                f"{status} at t = {sol.t:.6g}. D(t) must be finite and symmetric at every time, "
+                "and is_valid of a flow of your own must stay true."
+            )
         if status == Status.INVALID_INPUT:
             return f"{status}. {ADVICE[status]}"
         goal = f" of {sol.t1:.6g}" if np.isfinite(sol.t1) else ""
@@ -74,6 +123,38 @@ class Solution(eqx.Module):
             f"{status} at t = {sol.t:.6g}{goal}, after {sol.num_steps} steps, with d_off = "
             f"{sol.d_off:.1e} and d_ev = {sol.d_ev:.1e}. {_advice(sol, status)}"
         )
+
+    def evaluate(self, t: ScalarLike | ArrayLike) -> Inexact[Array, "... n n"]:
+        """X at any time of a run with `dense=True`, as accurate as the end point.
+
+        It can be differentiated, also in `t`. Each time costs about two steps of the run.
+
+        Args:
+            t: a time between 0 and `self.t`, or an array of them. Any other raises `ValueError`.
+                Under jit, and for a member of a batch that ended sooner, it gives NaN.
+
+        Returns:
+            One matrix for each time. In a batch the members come first.
+
+        Example:
+            >>> sol = zf.solve(zf.TodaFlow(), [[0, 1], [1, 0]], 1.0, dense=True)
+            >>> print(sol.evaluate(0.5)[0, 0].round(4))
+            0.7616
+        """
+        if self.dense is None:
+            raise ValueError(
+                "This run has no dense output. Solve with dense=True. A saved run leaves it out."
+            )
+        t = host_float64(as_array(t, "t"))
+        if (times := concrete(t)) is not None and (end := concrete(self.t)) is not None:
+            check_finite(times, "t")
+            if (outside := (times < 0) | (times > end.max() * (1 + 1e-14))).any():
+                raise ValueError(
+                    f"t = {times[outside][0]:g} is outside the run, which goes from 0 to "
+                    f"{end.max():g}. Ask for a time between them, or run for longer."
+                )
+        Xs = self.dense.evaluate(t.reshape(-1))
+        return Xs.reshape(*self.t.shape, *t.shape, *self.X.shape[-2:])
 
     def monitors(self) -> tuple[Float[Array, "*count k"], Float[Array, "*count k"]]:
         """(d_ev, d_off) at each saved state."""
@@ -94,7 +175,7 @@ class Solution(eqx.Module):
         """Always true, or Python would ask `__len__`. Whether a run succeeded is `ok`."""
         return True
 
-    def __getitem__(self, index: Any) -> "Solution":
+    def __getitem__(self, index: int | slice | Sequence[int] | AnyArray) -> "Solution":
         """Members of a batch."""
         if self.X.ndim == 2:
             raise TypeError("This is a single run, which has no members to index.")
@@ -103,13 +184,13 @@ class Solution(eqx.Module):
         return jax.tree.map(lambda x: x[index], self)
 
     def __repr__(self) -> str:
-        sol = _seen(self)
+        sol = _concrete(self)
         if sol is None:
             return "Solution(traced)"
         n = sol.X.shape[-1]
         if sol.code.ndim == 0:
             head = f"Solution, n = {n}: {self.message}"
-            if sol.code >= FIRST_FAILURE:
+            if not is_success(sol.code):
                 return head
             return (
                 f"{head}\n  t = {sol.t:.6g}, {sol.num_steps} steps, d_off = {sol.d_off:.3e}, "
@@ -124,28 +205,25 @@ class Solution(eqx.Module):
         )
 
 
-def _seen(sol: Solution) -> Any:
+def _concrete(sol: Solution) -> PyTree:
     """The solution in NumPy arrays, or None if it is traced or holds something else."""
     leaves, structure = jax.tree.flatten(sol)
     leaves = [concrete(leaf) if eqx.is_array(leaf) else None for leaf in leaves]
     return None if any(leaf is None for leaf in leaves) else structure.unflatten(leaves)
 
 
-def _looks_sensitive(sol: Any) -> bool:
-    """Close eigenvalues and a rough field are the marks of a path beside a singular λ-system."""
-    if sol.code != Status.END_TIME or sol.num_rejected < max(10, sol.num_steps / 10):
-        return False
-    eigenvalues, zeros = np.linalg.eigvalsh(sol.X0), (sol.X == 0).any()
-    return bool(zeros and np.diff(eigenvalues).min(initial=np.inf) <= 1e-4 * np.ptp(eigenvalues))
-
-
-def _advice(sol: Any, status: Status) -> str:
+def _advice(sol: Solution, status: Status) -> str:
+    if status == Status.OUT_OF_STEPS and sol.dense is not None and sol.num_steps >= sol.dense.room:
+        return (
+            f"The dense output has room for {sol.dense.room} steps. Make more, as with "
+            f"dense={4 * sol.dense.room}, or loosen rtol."
+        )
     if status == Status.OUT_OF_STEPS and sol.num_steps > 100:
         if sol.d_off < 1e-7 and np.isfinite(sol.t1):
             return "The matrix is diagonal already. Shorten t1, or leave it out to stop at rest."
         if sol.num_rejected > sol.num_steps / 4:
             return (
-                "Many steps were rejected, so the field is rough here: the λ-system is nearly "
+                "Many steps were rejected, so the flow is rough here: its linear system is nearly "
                 "singular, or rtol asks for more than rounding allows. Loosen rtol."
             )
     if status == Status.OUT_OF_STEPS and np.isfinite(sol.t1):
@@ -154,7 +232,18 @@ def _advice(sol: Any, status: Status) -> str:
 
 
 class SolveError(RuntimeError):
-    """A run failed. `solution` holds all that it had reached."""
+    """A run failed.
+
+    Attributes:
+        solution: all that the run had reached.
+
+    Example:
+        >>> try:
+        ...     zf.solve(zf.TodaFlow(), [[0, 1], [1, 0]], 1.0, max_steps=3)
+        ... except zf.SolveError as error:
+        ...     print(error.solution.status)
+        out of steps
+    """
 
     def __init__(self, message: str, solution: Solution | None = None) -> None:
         super().__init__(message)
@@ -164,15 +253,15 @@ class SolveError(RuntimeError):
 def raise_if_failed(sol: Solution) -> Solution:
     """Use the value returned, or jit removes the check."""
     code = concrete(sol.code)
-    if code is not None and code < FIRST_FAILURE:
+    if code is not None and is_success(code):
         return sol
-    seen = _seen(sol)
+    seen = _concrete(sol)
     if seen is None:
-        failures = [status for status in Status if status >= FIRST_FAILURE]
+        failures = [status for status in Status if status in ADVICE]
         messages = [
             f"{status}. {ADVICE[status]} With throw=False the solution says how far the run got."
             for status in failures
         ]
-        index = jax.numpy.maximum(sol.code - int(FIRST_FAILURE), 0)
-        return eqx.branched_error_if(sol, sol.code >= int(FIRST_FAILURE), index, messages)
+        index = jnp.clip(sol.code - int(FIRST_FAILURE), 0, len(failures) - 1)
+        return eqx.branched_error_if(sol, ~is_success(sol.code), index, messages)
     raise SolveError(sol.message, jax.device_put(seen))

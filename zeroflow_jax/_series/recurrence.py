@@ -62,7 +62,7 @@ def cauchy(G: Float[Array, "m p n"], X: Float[Array, "q n n"], k: Array, loops: 
             some = jax.lax.dynamic_slice_in_dim(G, size * block, size, 1)
             return total + some.reshape(rows, -1) @ window(X, k - size * block, size).reshape(-1, n)
 
-        return jax.lax.fori_loop(np.int32(0), k // size + 1, add, jnp.zeros((rows, n)))
+        return jax.lax.fori_loop(np.int32(0), k // size + 1, add, jnp.zeros((rows, n), X.dtype))
 
     if n <= _WHOLE or not loops:
         return whole()

@@ -1,8 +1,8 @@
 """Solve many problems at once."""
 
 import dataclasses
-from typing import Any, Unpack
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,22 +13,30 @@ from .._batch.budget import footprint, result_bytes
 from .._batch.lanes import in_lanes, solve_member
 from .._batch.layout import lay_out
 from .._batch.schedule import map_chunks, map_members
-from .._flows.base import Flow, bind_batch
+from .._flows.base import Flow
+from .._flows.binding import bind_batch
 from .._inputs import as_array, as_stack, host_symmetric
-from .._integrate.adjoint import allows_forward_mode
-from .._integrate.options import Options, takes_options
-from .._integrate.settings import Settings, make_settings
+from .._integrate.derivatives import allows_forward_mode
+from .._integrate.problem import DOPRI5, Condition, Solver
 from .._memory import require_memory
 from .._results.solution import Solution
+from .._types import ArrayLike, MatrixLike, PyTree, ScalarLike
+from .options import make_settings
 
 
 def members_of(
-    flow: Flow, X0s: Any, settings: Settings, stacked: bool = False
+    flow: Flow,
+    X0s: MatrixLike,
+    t1: ScalarLike | ArrayLike | None,
+    stacked: bool = False,
+    **options: PyTree,
 ) -> tuple[tuple, tuple]:
     """The arguments of `solve_member` for a batch, and which of their leaves have a batch axis."""
-    X0s, t1 = as_array(X0s, "X0s"), settings.t1
-    X0s = host_symmetric(X0s, "X0s") if X0s.ndim == 2 else as_stack(X0s, "X0s")
-    field, marked, count = bind_batch(flow, X0s, "X0s", stacked)
+    X0s = as_array(X0s, "X0s", complex_ok=True)
+    X0s = host_symmetric(X0s, "X0s", complex_ok=True) if X0s.ndim == 2 else as_stack(X0s, "X0s")
+    equation, marked, count = bind_batch(flow, X0s, "X0s", stacked)
+    settings = make_settings(t1, members=True, equation=equation, **options)
+    t1 = settings.t1
     if t1 is not None and t1.ndim:
         count = len(t1) if count is None else count
         if len(t1) != count:
@@ -43,22 +51,27 @@ def members_of(
     X0s = (jnp if isinstance(X0s, jax.Array) else np).broadcast_to(X0s, (count, *X0s.shape[-2:]))
     marks = jax.tree.map(lambda _: False, settings)
     marks = dataclasses.replace(marks, t1=None if t1 is None else t1.ndim == 1)
-    return (field, X0s, settings), (marked, True, marks)
+    return (equation, X0s, settings), (marked, True, marks)
 
 
 def solve_counting(
-    flow: Flow, X0s: Any, t1: Any, stacked: bool, schedule: str, chunk_size: Any, options: Any
+    flow: Flow,
+    X0s: MatrixLike,
+    t1: ScalarLike | ArrayLike | None,
+    stacked: bool,
+    schedule: str,
+    chunk_size: int | None,
+    options: dict,
 ) -> tuple[Solution, Array | None]:
     """The solutions, and in the vectorized schedule the lane-steps spent on each member."""
     progress = options.pop("progress", False)
-    settings = make_settings(t1, members=True, **options)
-    arguments, marks = members_of(flow, X0s, settings, stacked)
-    field, (count, n, _) = arguments[0], arguments[1].shape
-    result = result_bytes(n, settings)
+    arguments, marks = members_of(flow, X0s, t1, stacked, **options)
+    equation, count, settings = arguments[0], len(arguments[1]), arguments[2]
+    result = result_bytes(equation.space, settings)
     require_memory(2 * count * result, f"The result for {count} members", "Solve them in parts.")
     layout = lay_out(
         count,
-        field.working_bytes(n) + result,
+        equation.working_bytes() + result,
         schedule,
         chunk_size,
         inputs=arguments,
@@ -71,15 +84,26 @@ def solve_counting(
     return map_chunks(kernel, arguments, marks, layout, **how)
 
 
-@takes_options()
 def solve_batch(
     flow: Flow,
-    X0s: Any,
-    t1: Any = None,
+    X0s: MatrixLike,
+    t1: ScalarLike | ArrayLike | None = None,
     *,
     schedule: str = "auto",
     chunk_size: int | None = None,
-    **options: Unpack[Options],
+    ts: ArrayLike | None = None,
+    solver: Solver | None = DOPRI5,
+    rtol: ScalarLike = 1e-10,
+    atol: ScalarLike | None = None,
+    tol: ScalarLike | None = None,
+    until: Condition | None = None,
+    jump_ts: ArrayLike | None = None,
+    dense: bool | int = False,
+    eigenvectors: bool = False,
+    project: bool = False,
+    max_steps: int = 50_000,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    progress: bool = False,
 ) -> Solution:
     """`solve` for each matrix of a stack (count, n, n).
 
@@ -87,32 +111,55 @@ def solve_batch(
 
     Each member has its own pattern, steps and status. One that fails or is invalid is marked in
     `sol.status` and `sol.ok`, and never raises. The flow's D, pattern and weight, and t1, are
-    shared unless they have a leading axis of length count. An (n, n) D is always shared. X0s may
-    be one matrix, which all members then share.
+    shared unless they have a leading axis of length count. An (n, n) D is always shared.
 
     Args:
+        flow: a flow such as `ZeroFlow()`.
+        X0s: a stack (count, n, n) of symmetric or Hermitian matrices, or one for all members.
+        t1: the end time, or one for each member. None runs until diagonal or at rest.
         schedule: "sequential" solves members one after another on each core, so none waits for
             the slowest. "vectorized" is a wide vmap whose lanes are refilled as members finish.
             "auto" takes the first on a CPU and the second on an accelerator.
         chunk_size: the members in one compiled call, or if vectorized, the lanes. None chooses it
             from the device's memory.
+        ts: sorted times at which to save X.
+        solver: as for `solve`.
+        rtol: the relative error allowed in a step.
+        atol: the absolute error allowed in a step, as for `solve`.
+        tol: without an end time, the d_off that counts as diagonal. None is 100 `rtol`.
+        until: a function of (t, X) whose change of sign stops the run, as for `solve`.
+        jump_ts: times at which the flow has a jump or a kink.
+        dense: keep what `sol.evaluate(t)` needs, as for `solve`.
+        eigenvectors: also carry Q, with X = Q X0 Qᴴ.
+        project: correct the returned matrices onto their eigenvalues, within the pattern.
+        max_steps: the most steps to try.
+        adjoint: how to differentiate, as for `solve`.
+        progress: show a progress bar.
+
+    Returns:
+        A `Solution` whose arrays have a leading axis of members. `sols[k]` is one member.
 
     Example:
-        >>> sols = solve_batch(zf.ZeroFlow(), [[[0, 1], [1, 0]], [[0, 1], [2, 0]]], 1.0)
+        >>> sols = zf.solve_batch(zf.ZeroFlow(), [[[0, 1], [1, 0]], [[0, 1], [2, 0]]], 1.0)
         >>> sols.message
         '1 end time reached, 1 invalid input'
     """
+    options = dict(  # noqa: C408
+        ts=ts, solver=solver, rtol=rtol, atol=atol, tol=tol, until=until, jump_ts=jump_ts,
+        dense=dense, eigenvectors=eigenvectors, project=project, max_steps=max_steps,
+        adjoint=adjoint, progress=progress,
+    )  # fmt: skip
     return solve_counting(flow, X0s, t1, False, schedule, chunk_size, options)[0]
 
 
 def solve_stacked(
     flows: Flow,
-    X0s: Any,
-    t1: Any = None,
+    X0s: MatrixLike,
+    t1: ScalarLike | ArrayLike | None = None,
     *,
     schedule: str = "auto",
     chunk_size: int | None = None,
-    **options: Any,
+    **options: PyTree,
 ) -> Solution:
     """`solve_batch` for flows whose every array has a batch axis. It also takes `locates`."""
     return solve_counting(flows, X0s, t1, True, schedule, chunk_size, options)[0]

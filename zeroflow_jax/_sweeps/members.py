@@ -16,11 +16,12 @@ from jaxtyping import Array, PRNGKeyArray
 from .. import random
 from .._algebra.matrices import packed_size
 from .._algebra.pattern import SMALL, Pattern
-from .._flows.base import Flow, bind_batch
+from .._flows.base import Flow
+from .._flows.binding import bind_batch
 from .._flows.zero import ZeroFlow
 from .._foreign import warn
 from .._inputs import as_array, check_square
-from .._steppers.choice import TAYLOR, fastest_solver
+from .._solve.options import TAYLOR, fastest_solver
 from .._types import MatrixLike, PyTree
 from .closures import expose_numbers
 

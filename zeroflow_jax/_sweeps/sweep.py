@@ -16,12 +16,12 @@ from .._cores import cores
 from .._files.atomic import PathLike
 from .._files.saved import load_solution, save_solution
 from .._inputs import as_count
-from .._integrate.settings import SOLVERS, make_settings
+from .._integrate.problem import Solver
+from .._integrate.taylor import Taylor
 from .._memory import default_device, host_memory, require_memory
 from .._results.solution import Solution
+from .._solve.options import SOLVERS, make_settings
 from .._solve.solve_batch import solve_stacked
-from .._steppers.choice import Solver
-from .._steppers.taylor import Taylor
 from . import folder as files
 from . import measures
 from .folder import Header

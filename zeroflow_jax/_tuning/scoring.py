@@ -14,8 +14,9 @@ from .._algebra.matrices import Matrix, Scalar
 from .._batch.lanes import solve_member
 from .._batch.layout import Layout
 from .._batch.schedule import map_members
-from .._flows.field import Field
-from .._integrate.settings import Settings
+from .._equations.equation import Equation
+from .._integrate.problem import Settings
+from .._transforms import replace
 from .sphere import on_sphere
 
 # Errors shrink with the entries that they are in, so a rough run needs few relative digits.
@@ -24,7 +25,7 @@ _ROUGH_ATOL = 0.03  # beside the d_off that is to be resolved
 
 
 def _score(
-    field: Field,
+    equation: Equation,
     X0: Matrix,
     settings: Settings,
     loss: Callable | None,
@@ -32,8 +33,9 @@ def _score(
     direction: Array,
 ) -> tuple[Scalar, Array]:
     """One member's loss, infinite if its solve fails, and its status."""
-    aimed = eqx.tree_at(lambda field: field.flow.D, field, on_sphere(direction, field.flow.D))  # pyright: ignore
-    sol = solve_member(aimed, X0, settings)
+    D0 = equation.flow.D
+    D = on_sphere(direction, jnp.diagonal(D0) if D0.ndim > direction.ndim else D0)
+    sol = solve_member(replace(equation, flow=replace(equation.flow, D=D)), X0, settings)
     # Below the tolerance d_off is noise, and its logarithm would drown the other members.
     value = jnp.log10(sol.d_off + floor) if loss is None else jnp.asarray(loss(sol))
     if value.shape != ():
@@ -79,17 +81,21 @@ class Scorer:
     """Scores directions, and counts the solves."""
 
     def __init__(self, family: Family) -> None:
-        field, X0s, settings = family.members
+        equation, X0s, settings = family.members
         X0s = np.asarray(X0s)
         with np.errstate(all="ignore"):  # a member may hold anything
-            self._entry = np.sqrt(np.mean(np.square(X0s, dtype=float), axis=(1, 2)))
+            n = X0s.shape[-1]
+            means = np.trace(X0s, axis1=1, axis2=2)[:, None, None] / n
+            self._entry = np.linalg.norm(X0s - means * np.eye(n), axis=(1, 2)) / n
         # The default absolute tolerance is spelled out, so that rough runs share the program.
         atol = settings.atol
-        if atol is None:
+        if not settings.has_atol:
             atol = settings.rtol * np.where(self._entry > 0, self._entry, 1.0)
-        settings = dataclasses.replace(settings, atol=np.broadcast_to(atol, len(X0s)))
+        settings = dataclasses.replace(
+            settings, atol=np.broadcast_to(atol, len(X0s)), has_atol=np.array(True)
+        )
         marks = (*family.marks[:2], dataclasses.replace(family.marks[2], atol=True))
-        self.family = dataclasses.replace(family, members=(field, X0s, settings), marks=marks)
+        self.family = dataclasses.replace(family, members=(equation, X0s, settings), marks=marks)
         self.used = np.ones(len(X0s), dtype=bool)
         self.solves = self.gradients = 0
 
@@ -98,14 +104,14 @@ class Scorer:
         self.gradients += directions * int(self.used.sum()) * slopes
 
     def _loosened(self, level: float) -> Family:
-        field, X0s, settings = self.family.members
+        equation, X0s, settings = self.family.members
         resolved = np.minimum(_ROUGH_ATOL * 10.0**level, _ROUGH_RTOL / 10)
         settings = dataclasses.replace(
             settings,
             rtol=np.asarray(np.maximum(settings.rtol, _ROUGH_RTOL)),
             atol=np.fmax(settings.atol, resolved * self._entry),
         )
-        return dataclasses.replace(self.family, members=(field, X0s, settings))
+        return dataclasses.replace(self.family, members=(equation, X0s, settings))
 
     def __call__(self, directions: Sequence, slopes: bool = False, rough: Any = None) -> Scores:
         """`rough` is the log10 d_off of each member, if that is all that must be resolved."""

@@ -22,9 +22,9 @@ _SWEEPS = 4  # over the vertices
 _HEAT = 0.3  # decades, at first
 
 
-def _gains(field: eqx.Module, X0: np.ndarray) -> np.ndarray:
+def _gains(equation: eqx.Module, X0: np.ndarray) -> np.ndarray:
     """g between the eigenvalues of each two ranks, for a direction's differences."""
-    flow, n = field.flow, len(X0)  # pyright: ignore[reportAttributeAccessIssue]
+    flow, n = equation.flow, len(X0)  # pyright: ignore[reportAttributeAccessIssue]
     D, ranks = np.asarray(flow.D), np.arange(float(n))
     flow = eqx.tree_at(
         lambda flow: flow.D, flow, jnp.asarray(np.diag(ranks) if D.ndim > 1 else ranks)
@@ -42,10 +42,10 @@ class Forecast:
     def __init__(self, scorer: Scorer) -> None:
         edges, tables = [], []
         for member in np.flatnonzero(scorer.used)[:_MEMBERS]:
-            field, X0, settings = scorer.family.pick(member)
-            pairs = np.argwhere(np.triu(np.asarray(field.free(len(X0))), 1))
+            equation, X0, settings = scorer.family.pick(member)
+            pairs = np.argwhere(np.triu(np.asarray(equation.free()), 1))
             edges += [(len(tables), i, j) for i, j in pairs]
-            tables.append(_LATE * float(settings.t1) * _gains(field, X0.astype(float)))
+            tables.append(_LATE * float(settings.t1) * _gains(equation, X0.astype(float)))
         self.n, self.tables = len(tables[0]), np.stack(tables)
         self.member, self.i, self.j = np.array(edges or [(0, 0, 1)]).T
         _, self.firsts, self.group = np.unique(self.member, True, True)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,14 +14,15 @@ from .._algebra.matrices import Scalar
 from .._batch.budget import Footprint, footprint
 from .._batch.layout import lay_out
 from .._cores import one_blas_thread
-from .._flows.base import Flow, admit
+from .._flows.base import Flow
+from .._flows.binding import check_flow
 from .._flows.target import as_target, is_per_member
 from .._flows.zero import ZeroFlow
 from .._inputs import as_array, as_count, as_stack, host_symmetric
-from .._integrate.options import StepOptions, takes_options
-from .._integrate.settings import make_settings
+from .._integrate.problem import Solver
 from .._results.solution import Solution
 from .._solve.solve_batch import members_of
+from .._types import ArrayLike, ScalarLike
 from . import search as strategy
 from .descent import QuasiNewton
 from .result import Tuning
@@ -36,7 +37,7 @@ _REVERSING = 10  # a gradient's memory, roughly, in forward runs
 
 
 def _given_target(flow: Flow, D0: Any, n: int) -> np.ndarray | None:
-    admit(flow)
+    check_flow(flow)
     if "D" not in (field.name for field in dataclasses.fields(flow)):
         raise ValueError(f"{type(flow).__name__} has no D to tune. Use ZeroFlow().")
     D0 = as_target(flow.D if D0 is None else D0)  # pyright: ignore[reportAttributeAccessIssue]
@@ -55,17 +56,16 @@ def make_scorer(
     **options: Any,
 ) -> Scorer:
     options.setdefault("solver", None)
-    settings = make_settings(t1, members=True, **options)
-    members, marks = members_of(flow, X0s, settings)
+    members, marks = members_of(flow, X0s, t1, **options)
     layout = lay_out(
         together * len(X0s),
-        members[0].working_bytes(X0s.shape[-1]) * _REVERSING,
+        members[0].working_bytes() * _REVERSING,
         schedule,
         None,
         inputs=members,
         measure=lambda: Footprint(footprint(members, marks).reversing),
     )
-    return Scorer(Family(members, marks, loss, settings.rtol, layout))
+    return Scorer(Family(members, marks, loss, members[2].rtol, layout))
 
 
 def _walker(optimizer: Any, searching: bool, scorer: Scorer, D0: np.ndarray) -> strategy.Start:
@@ -78,7 +78,6 @@ def _walker(optimizer: Any, searching: bool, scorer: Scorer, D0: np.ndarray) -> 
     return functools.partial(optimizers.Optimizer, optimizer, scorer)
 
 
-@takes_options(solver=None)
 def tune(
     X0: Any,
     t1: Any,
@@ -90,7 +89,12 @@ def tune(
     loss: Callable[[Solution], Scalar] | None = None,
     flow: Flow | None = None,
     schedule: str = "auto",
-    **options: Unpack[StepOptions],
+    ts: ArrayLike | None = None,
+    solver: Solver | None = None,
+    rtol: ScalarLike = 1e-10,
+    atol: ScalarLike | None = None,
+    max_steps: int = 50_000,
+    progress: bool = False,
 ) -> Tuning:
     """Find the D that brings X0 closest to diagonal at time t1.
 
@@ -110,6 +114,7 @@ def tune(
             log10(d_off + rtol).
         flow: a flow with a D, which also gives the pattern and weight. None means `ZeroFlow()`.
         schedule: as for `solve_batch`.
+        max_steps: the most steps to try in one solve.
     """
     X0 = as_array(X0, "X0")
     X0s = as_stack(X0, "X0") if X0.ndim == 3 else host_symmetric(X0, "X0")[None]
@@ -126,7 +131,7 @@ def tune(
             "to tune. Give it distinct entries, in a matrix of at least two rows."
         )
     aimed = eqx.tree_at(lambda flow: flow.D, flow, jnp.asarray(D0), is_leaf=lambda x: x is None)
-    progress = options.pop("progress")
+    options = {"ts": ts, "solver": solver, "rtol": rtol, "atol": atol, "max_steps": max_steps}
     scorer = make_scorer(aimed, X0s, t1, loss, schedule, _TOGETHER if searching else 1, **options)
     start = _walker(optimizer, searching, scorer, D0)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ... import Solution, ZeroFlow, random, solve_batch
 from ..._inputs import as_count
-from ..._integrate.settings import SOLVERS
+from ..._solve.options import SOLVERS
 
 _T1 = 5.0
 _COMPARED = 64

@@ -1,7 +1,6 @@
 """Run a flow on a matrix file: to a given time, or until it is diagonal."""
 
 import argparse
-import contextlib
 import json
 import sys
 from pathlib import Path
@@ -18,15 +17,17 @@ from ... import (
     WegnerFlow,
     ZeroFlow,
     ZeroWegnerFlow,
-    diagonalize,
     plot,
-    solve,
 )
-from ..._integrate.settings import SOLVERS
-from ..._projection.choice import METHODS
+from ..._diagonalize import diagonal_settings, to_diagonal, with_pattern
+from ..._flows.binding import bind
+from ..._inputs import host_symmetric
+from ..._integrate.run import integrate
+from ..._projection.routes import METHODS
+from ..._solve.options import SOLVERS, make_settings
 from ...analysis import explain
 from .. import common
-from ..traces import kept_traces
+from ..traces import run_kept
 
 # Each flow, and the flags that it takes.
 _FLOWS = {
@@ -108,9 +109,10 @@ def _draw(sol: Solution, path: Path) -> None:
 def command(options: argparse.Namespace) -> int:
     common.check_output(options.out, (".npz", ".mtx"), "--out", options.file, options.D)
     common.check_output(options.plot, common.PICTURES, "--plot")
-    X0, flow = common.read_matrix(options), _flow(options)
+    X0, flow = host_symmetric(common.read_matrix(options), "X0", complex_ok=True), _flow(options)
+    equation = bind(with_pattern(flow, None), X0, "X0")
     settings = _given(options, "tol", "rtol", "atol", "max_steps", "project", "eigenvectors")
-    settings |= {"throw": False, "progress": common.shows_progress() and len(X0) > _BRIEF}
+    settings |= {"progress": common.shows_progress() and len(X0) > _BRIEF}
     if options.solver:
         settings["solver"] = SOLVERS[options.solver]
 
@@ -118,10 +120,12 @@ def command(options: argparse.Namespace) -> int:
         ts = None if end is None or not 0 <= end < np.inf else np.linspace(0, end, 200)
         if ts is not None and options.t1 is None:
             ts[-1] = 1e299  # a time after the stop stands for the stop, wherever that falls
-        with contextlib.nullcontext() if settings["progress"] else kept_traces():
-            if flow is None or options.t1 is None:
-                return diagonalize(X0, flow=flow, ts=ts, **settings)
-            return solve(flow, X0, options.t1, ts=ts, **settings)
+        if flow is None or options.t1 is None:
+            program, chosen = to_diagonal, diagonal_settings(equation, ts=ts, **settings)
+        else:
+            program, chosen = integrate, make_settings(options.t1, ts=ts, **settings)
+        arguments = equation, X0, chosen
+        return program(*arguments) if chosen.progress else run_kept(program, *arguments)
 
     sol = run(options.t1 if options.plot else None)
     if options.plot and options.t1 is None:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ... import Sweep, plot, sweep
-from ..._integrate.settings import SOLVERS
+from ..._solve.options import SOLVERS
 from ..._sweeps.folder import read_header
 from ..._sweeps.rows import KEPT
 from ..._sweeps.shares import deal

@@ -12,7 +12,7 @@ import numpy as np
 
 from ... import Tuning, ZeroFlow, plot, tune
 from ..._files.atomic import atomic
-from ..._integrate.options import RTOL
+from ..._solve.options import RTOL
 from .. import common
 
 _INTERRUPTED = 130

@@ -1,4 +1,4 @@
-"""Choose the route: the fastest that is right."""
+"""A *route* is a way to factor the system. This file chooses the fastest that is right."""
 
 import functools
 import math
@@ -6,18 +6,18 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._algebra.matrices import Matrix, Scalar, centred, packed_size
+from .._algebra.matrices import Matrix, Scalar, centred, packed_size, squared_norm
 from .._algebra.pattern import Pattern, fits, with_capacity
+from .._algebra.space import Space
 from .._inputs import concrete
 from .._memory import require_memory
-from .branch import for_any_member
+from .._transforms import for_any_member
 from .complement import complement
 from .dense import dense
-from .lstsq import lstsq
+from .normal import lstsq
 from .spectral import spectral
 from .system import Route
 
@@ -39,19 +39,20 @@ _MAX_RATIO = 1e9
 _DENSE = 14  # up to this n, the dense route is the faster for every pattern
 
 
-class Rung(NamedTuple):
+class RouteChoice(NamedTuple):
     route: str
-    capacity: int  # the unknowns that the route has room for
+    capacity: int  # the entries that the route has room for
     max_ratio: float = np.inf
 
 
-# Routes to try in order. It has several rungs only where tracing hides the pattern.
-Plan = tuple[Rung, ...]
+# Routes to try in order. There are several only where tracing hides the pattern.
+Routes = tuple[RouteChoice, ...]
 
 
-def working_bytes(plan: Plan, n: int) -> float:
+def route_bytes(routes: Routes, space: Space) -> float:
     """Roughly the scratch memory of one evaluation."""
-    return max(8.0 * (5 * rung.capacity**2 + 4 * rung.capacity * n + 40 * n * n) for rung in plan)
+    n, p = space.n, max(choice.capacity for choice in routes)
+    return 8.0 * (5 * p**2 + 4 * p * n + 40 * n * n) * (4 if space.hermitian else 1)
 
 
 def _dense_is_faster(n: int, capacity: int) -> bool:
@@ -71,7 +72,9 @@ def _room_outside(pattern: Pattern) -> float:
     return missing and math.ceil(n * 1.5 ** max(math.ceil(math.log(missing / n, 1.5)), 0))
 
 
-def choose(method: str, pattern: Pattern, ratio: float | None, by_capacity: bool = False) -> Plan:
+def choose(
+    method: str, space: Space, pattern: Pattern, ratio: float | None, by_capacity: bool = False
+) -> Routes:
     """`ratio` is the largest ‖X − mean‖² / w to be met, or None where it is traced.
 
     With `by_capacity` the mask's entries play no part in the choice.
@@ -84,59 +87,62 @@ def choose(method: str, pattern: Pattern, ratio: float | None, by_capacity: bool
                 f'method="{method}" would lose the weight in rounding: ‖X − mean‖² / weight is '
                 f'{ratio:.0e}, above {_MAX_RATIO:.0e}. Use method="auto", or a larger weight.'
             )
-        plan = (Rung(method, N, _MAX_RATIO),)
+        routes = (RouteChoice(method, N, _MAX_RATIO),)
         remedy = 'Use method="auto".'
     elif not by_capacity and (room := _room_outside(pattern)) < pattern.capacity:
-        plan, remedy = (Rung("complement", int(room)),), "Use a smaller matrix."
+        routes, remedy = (RouteChoice("complement", int(room)),), "Use a smaller matrix."
     else:
-        plan = (Rung("spectral", pattern.capacity),)
+        routes = (RouteChoice("spectral", pattern.capacity),)
         if method == "auto" and _dense_is_faster(n, pattern.capacity):
             if ratio is None:
-                plan = (Rung("dense or spectral", N),)
+                routes = (RouteChoice("dense or spectral", N),)
             elif ratio <= _AUTO_RATIO:
-                plan = (Rung("dense", N),)
+                routes = (RouteChoice("dense", N),)
         if hidden and n > _DENSE:
-            plan = (*(Rung("spectral", k * n) for k in (4, 16) if 1.5 * k * n < N), *plan)
+            routes = (
+                *(RouteChoice("spectral", k * n) for k in (4, 16) if 1.5 * k * n < N),
+                *routes,
+            )
         remedy = (
             "The pattern is traced, so room is kept for a full one: build a Pattern outside jit "
             "and pass it as pattern=."
             if hidden
             else "Use a smaller matrix or a sparser pattern."
         )
-    require_memory(working_bytes(plan, n), f"The {plan[-1].route} route at n = {n}", remedy)
-    return plan
+    require_memory(route_bytes(routes, space), f"The {routes[-1].route} route at n = {n}", remedy)
+    return routes
 
 
-def capacity_needed(plan: Plan, n: int) -> int:
-    """The pattern's capacity as far as the plan reads it. More detail would only compile more."""
-    return packed_size(n) if plan[-1].route == "complement" else plan[-1].capacity
+def capacity_needed(routes: Routes, n: int) -> int:
+    """The pattern's capacity as far as the routes read it. More detail would only compile more."""
+    return packed_size(n) if routes[-1].route == "complement" else routes[-1].capacity
 
 
-def is_accurate(plan: Plan, X: Matrix, w: Scalar) -> Array:
-    """For traced input: can the plan's last resort take this matrix?"""
-    return jnp.sum(centred(X) ** 2) / w <= plan[-1].max_ratio
+def is_accurate(routes: Routes, X: Matrix, w: Scalar) -> Array:
+    """For traced input: can the last route take this matrix?"""
+    return squared_norm(centred(X)) / w <= routes[-1].max_ratio
 
 
-def _route(rung: Rung) -> Route:
-    if rung.route == "complement":
-        return functools.partial(complement, room=rung.capacity)
-    return ROUTES[rung.route]
+def _route(choice: RouteChoice) -> Route:
+    if choice.route == "complement":
+        return functools.partial(complement, room=choice.capacity)
+    return ROUTES[choice.route]
 
 
-def scale_free_route(plan: Plan) -> Route:
-    """A route in the eigenbasis for the plan's pattern, and so one that takes any weight."""
-    return _route(plan[-1]) if plan and plan[-1].route == "complement" else spectral
+def scale_free_route(routes: Routes) -> Route:
+    """A route in the eigenbasis for the same pattern, and so one that takes any weight."""
+    return _route(routes[-1]) if routes[-1].route == "complement" else spectral
 
 
-def on_route(plan: Plan, pattern: Pattern, use: Callable[[Route, Pattern], Result]) -> Result:
-    """`use(route, pattern)` on the first rung that has room for the pattern."""
-    rung, rest = plan[0], plan[1:]
-    sized = with_capacity(pattern, rung.capacity) if rest else pattern
+def on_route(routes: Routes, pattern: Pattern, use: Callable[[Route, Pattern], Result]) -> Result:
+    """`use(route, pattern)` on the first route that has room for the pattern."""
+    choice, others = routes[0], routes[1:]
+    sized = with_capacity(pattern, choice.capacity) if others else pattern
 
-    def take_rung() -> Result:
-        return use(_route(rung), sized)
+    def take_first() -> Result:
+        return use(_route(choice), sized)
 
-    if not rest:
-        return take_rung()
-    fallback = functools.partial(on_route, rest, pattern, use)
-    return jax.lax.cond(for_any_member(~fits(sized)), fallback, take_rung)
+    if not others:
+        return take_first()
+    fallback = functools.partial(on_route, others, pattern, use)
+    return jax.lax.cond(for_any_member(~fits(sized)), fallback, take_first)

@@ -1,7 +1,7 @@
 """The Taylor series of a flow's path: X(t + σ s) = Σ X_k sᵏ.
 
-Where the flow keeps zeros, its λ-system is polynomial in X. So every order solves the system of
-order 0, and one factorisation serves them all:
+Where the flow keeps zeros, its linear system is polynomial in X. So every order solves the system
+of order 0, and one factorisation serves them all:
 
     (u_k, y_k, K_k)  solves it for  a = m v_k − Σ (1/w)_{k−j} u_j,
                                     b = Σ [K_j, X_{k−j}],
@@ -10,31 +10,53 @@ order 0, and one factorisation serves them all:
 and X_{k+1} = 2σ u_k / (k + 1). Other flows need only the sum for b, with the generator's K.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from .._algebra.lapack import eigh
-from .._algebra.matrices import Matrix, Scalar, centred, pack, packed_size, symmetric_part, unpack
+from .._algebra.matrices import Matrix, Scalar, Vector, as_reals, centred, dagger, symmetric_part
 from .._algebra.pattern import Pattern
-from .._flows.field import Field
-from .._flows.masked import MaskedField
-from .._projection.choice import on_route
-from .._projection.system import ROUNDING, Route, System, Triple, linear_solve
+from .._algebra.space import Space
+from .._projection.routes import on_route
+from .._projection.system import ROUNDING, Route, System, Triple, linear_solve, relative_pivot
 from .._series.recurrence import Recurrence, cauchy, get, put, recur, window
 from .._series.tape import Tape, record
+from .._types import ScalarLike
+from .equation import Bracket, Equation, Projection
 
-# The coefficients of orders 1, 2, … of the packed X, and of Q if it is carried.
-Coefficients = tuple[Float[Array, "p N"], Float[Array, "p n n"] | None]
+
+class Series(NamedTuple):
+    """A path from some point on: after the time δ, its state has moved by δ Σ rates[k] (δ/σ)ᵏ."""
+
+    rates: Float[Array, "p size"]
+    scale: Scalar  # σ
+
+    @property
+    def velocity(self) -> Vector:
+        return self.rates[0]
+
+    def change(self, delay: Array) -> Array:
+        """`delay` may be a vector, which gives one row for each."""
+        powers = (delay / self.scale)[..., None] ** np.arange(len(self.rates)).reshape(
+            *[1] * delay.ndim, -1
+        )
+        return (delay[..., None] * powers) @ self.rates
+
+
+class Expansion(NamedTuple):
+    series: Series
+    eigenvalues: Vector  # of the centred X
+    pivot: Scalar
 
 
 class _Stacks(NamedTuple):
-    X: Float[Array, "p+1 n n"]  # centred, and in the working basis
-    G: Float[Array, "m p n"]  # K_k, and below it y_k if there is one
+    X: Inexact[Array, "p+1 n n"]  # centred, and in the working basis
+    G: Inexact[Array, "m p n"]  # K_k, and below it y_k if there is one
     rates: Float[Array, "p N"]  # the coefficients of X', packed and in the plain basis
     tape: list[Array]
     inverse: Float[Array, " p"] | None  # those of 1/w, unless w is constant
@@ -44,25 +66,27 @@ class _Path(Recurrence):
     scale: Scalar
     values: list[Array]
     tape: Tape = eqx.field(static=True)
+    space: Space = eqx.field(static=True)
 
     def start(self, X: Matrix, blocks: int, zero: Array | float = 0.0) -> _Stacks:
         n, p = len(X), self.length
         return _Stacks(
-            jnp.full((p + 1, n, n), zero).at[0].set(X),
-            jnp.full((blocks * n, p, n), zero),
-            jnp.full((p, packed_size(n)), zero),
+            jnp.full((p + 1, n, n), zero, X.dtype).at[0].set(X),
+            jnp.full((blocks * n, p, n), zero, X.dtype),
+            jnp.full((p, self.space.size), zero, float),
             self.tape.stacks(self.values, p),
             None,
         )
 
     def replay(self, stacks: _Stacks, k: Array) -> tuple[list[Array], list[Array]]:
         last = jnp.maximum(k - 1, 0)
-        X = unpack(get(stacks.rates, last)) * (self.scale / (last + 1))
-        return self.tape.advance(self.values, stacks.tape, X, k, self.length)
+        X = self.space.unpack(get(stacks.rates, last)) * (self.scale / (last + 1))
+        t = jnp.where(k == 1, self.scale, 0.0)
+        return self.tape.advance(self.values, stacks.tape, X, k, self.length, t)
 
     def grown(self, stacks: _Stacks, k: Array, rate: Matrix, working: Matrix) -> _Stacks:
         X = put(stacks.X, k + 1, working * (self.scale / (k + 1)))
-        return stacks._replace(X=X, rates=put(stacks.rates, k, pack(rate)))
+        return stacks._replace(X=X, rates=put(stacks.rates, k, self.space.pack(rate)))
 
 
 class _Generated(_Path):
@@ -74,13 +98,13 @@ class _Generated(_Path):
         (K,), tape = self.replay(stacks, k)
         G = put(stacks.G, k, K, 1)
         P = cauchy(G, stacks.X, k, loops)
-        return P + P.T if self.pattern is None else self.pattern(P + P.T), (G, tape)
+        return P + dagger(P) if self.pattern is None else self.pattern(P + dagger(P)), (G, tape)
 
     def store(self, stacks: _Stacks, k: Array, answer: Matrix, extra: tuple) -> _Stacks:
         return self.grown(stacks, k, answer, answer)._replace(G=extra[0], tape=extra[1])
 
 
-class _Masked(_Path):
+class _Projected(_Path):
     """The tape gives 1/w and v."""
 
     system: System
@@ -96,9 +120,9 @@ class _Masked(_Path):
         else:
             inverses = put(stacks.inverse, k, inverse)
             known = window(inverses, k, self.length) @ stacks.rates
-        a = self.pattern(v if known is None else v - unpack(known) / 2)
+        a = self.pattern(v if known is None else v - self.space.unpack(known) / 2)
         P, R = jnp.split(cauchy(stacks.G, stacks.X, k, loops), 2)
-        return (a, P + P.T, R - R.T), (tape, inverses)
+        return (a, P + dagger(P), R - dagger(R)), (tape, inverses)
 
     @property
     def _inverse(self) -> Scalar:
@@ -121,7 +145,7 @@ class _Masked(_Path):
 class _Turned(Recurrence):
     """Q' = K Q, with σ K given."""
 
-    K: Float[Array, "n p n"]
+    K: Inexact[Array, "n p n"]
 
     def right_side(self, stacks: Array, k: Array, loops: bool) -> tuple[Matrix, None]:
         return cauchy(self.K, stacks, k, loops) / (k + 1), None
@@ -130,58 +154,72 @@ class _Turned(Recurrence):
         return put(stacks, k + 1, answer)
 
 
-def _turned(K: Float[Array, "n p n"], Q: Matrix, order: Array) -> Float[Array, "p n n"]:
+def _turned(K: Inexact[Array, "n p n"], Q: Matrix, order: Array) -> Inexact[Array, "p n n"]:
     n, p, _ = K.shape
-    return recur(_Turned(p, K), jnp.zeros((p + 1, n, n)).at[0].set(Q), order)[1:]
+    return recur(_Turned(p, K), jnp.zeros((p + 1, n, n), K.dtype).at[0].set(Q), order)[1:]
 
 
-def record_field(field: Field, X: Matrix) -> tuple[Tape, list[Array]]:
-    """Raises `NoSeries` if the field has none."""
-    if not isinstance(field, MaskedField):
-        return record(lambda X: field.generator(X), X)  # JAX would compare a bound method's arrays
+def taped(equation: Equation, t: ScalarLike, X: Matrix) -> tuple[Array, ...]:
+    """What the recurrences need of the flow: (K,) or (1/w, v)."""
+    if isinstance(equation, Bracket):
+        return (equation.generator(t, X),)
+    assert isinstance(equation, Projection)
+    w, v = equation.terms(t, X)
+    return 1 / w, v
 
-    def terms(X: Matrix) -> tuple[Scalar, Matrix]:
-        w, v = field.terms(X)
-        return 1 / w, v
 
-    return record(terms, X)
+def record_equation(equation: Equation, t: ScalarLike, X: Matrix) -> tuple[Tape, list[Array]]:
+    """The tape of `taped`. Raises `NoSeries` if it has none."""
+    if equation.timed:
+        return record(lambda t, X: taped(equation, t, X), X, t)
+    return record(lambda X: taped(equation, 0.0, X), X)
 
 
 def expand(
-    field: Field,
-    X: Matrix,
-    Q: Matrix | None,
+    equation: Equation,
+    t: Scalar,
+    state: Vector,
     scale: Scalar,
     order: Array,
     length: int,
     rtol: Scalar,
-) -> tuple[Coefficients, Float[Array, " n"]]:
-    """The series at (X, Q) for σ = `scale`, and the eigenvalues of the centred X.
+) -> Expansion:
+    """The series of the path through (t, state), for σ = `scale`.
 
     Rows from `order` to `length` are zero.
     """
-    tape, values = record_field(field, X)
-    X, steps = centred(X), scale / np.arange(1.0, length + 1)[:, None]
-    if not isinstance(field, MaskedField):
-        path = _Generated(length, scale, values, tape, field.pattern)
+    space, orders = equation.space, np.arange(1.0, length + 1)[:, None]
+    tape, values = record_equation(equation, t, space.unpack(state))
+    X, Q = centred(space.unpack(state)), space.vectors(state)
+
+    def series(stacks: _Stacks, Qs: Array | None) -> Series:
+        rates = stacks.rates / orders
+        if Qs is not None:
+            rates = jnp.concatenate([rates, as_reals(Qs.reshape(length, -1)) / scale], axis=1)
+        return Series(rates, scale)
+
+    if not isinstance(equation, Projection):
+        path = _Generated(length, scale, values, tape, space, equation.pattern)
         stacks = recur(path, path.start(X, 1), order)
         Qs = None if Q is None else _turned(scale * stacks.G, Q, order)
-        return (steps * stacks.rates, Qs), eigh(jax.lax.stop_gradient(X))[0]
+        eigenvalues = eigh(jax.lax.stop_gradient(X))[0]
+        return Expansion(series(stacks, Qs), eigenvalues, jnp.full((), np.inf, float))
 
     # Term k is about rtol^(k / order) of the whole, so it needs that many fewer digits.
     errors = jnp.clip(0.01 * rtol ** (1 - np.arange(length) / order), ROUNDING, 1e-6)
 
-    def on(route: Route, pattern: Pattern) -> tuple[Coefficients, Array]:
-        fixed: Any = jax.lax.stop_gradient((X, 1 / values[tape.outputs[0]]))
-        system = route(fixed[0], pattern, fixed[1], True)
+    def on(route: Route, pattern: Pattern) -> Expansion:
+        fixed, w = jax.lax.stop_gradient((X, 1 / values[tape.outputs[0]]))
+        system = route(fixed, pattern, w, True)
         working = symmetric_part(system.into(X))
-        path = _Masked(length, scale, values, tape, system, working, pattern, errors)
+        path = _Projected(length, scale, values, tape, space, system, working, pattern, errors)
         inverse = jnp.zeros(length) if tape.outputs[0] in tape.moving else None
         # Zeros that wait for the factorisation let the stacks reuse its scratch memory.
         zero = 0.0 * jnp.isnan(max(jax.tree.leaves(system), key=jnp.size).ravel()[0])
         stacks = recur(path, path.start(working, 2, zero)._replace(inverse=inverse), order)
         Qs = None if Q is None else _turned(2 * scale * stacks.G[: len(X)], system.into(Q), order)
         Qs = None if Qs is None else jax.vmap(system.back)(Qs)
-        return (steps * stacks.rates, Qs), system.eigenvalues(fixed[0])
+        pivot = relative_pivot(system, fixed, w)
+        return Expansion(series(stacks, Qs), system.eigenvalues(fixed), pivot)
 
-    return on_route(field.plan, field.pattern, on)
+    return on_route(equation.routes, equation.pattern, on)

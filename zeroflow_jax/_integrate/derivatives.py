@@ -1,6 +1,6 @@
-"""Derivatives of the time loop: how much reverse mode keeps, and when it must limit the steps."""
+"""Rules that keep the derivatives of a run right, or refuse them clearly."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import diffrax
 import equinox as eqx
@@ -12,38 +12,14 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from .._algebra.matrices import Scalar
-
-# Reverse mode keeps this many states, or fewer if they would outgrow the budget. A series is a
-# larger state and covers more time.
-_CHECKPOINTS, _SERIES_CHECKPOINTS = 512, 128
-_CHECKPOINT_BYTES = 2**27
-
-
-def checkpoint_count(state_bytes: float, series: bool) -> int:
-    most = _SERIES_CHECKPOINTS if series else _CHECKPOINTS
-    return int(np.clip(_CHECKPOINT_BYTES // state_bytes, 32, most))
+from .._types import PyTree
 
 
 def allows_forward_mode(adjoint: diffrax.AbstractAdjoint | None) -> bool:
     return isinstance(adjoint, diffrax.ForwardMode | diffrax.DirectAdjoint)
 
 
-class TrustingTimes(diffrax.AbstractAdjoint):
-    """`adjoint`, saving at `ts` as they were given.
-
-    diffrax checks them by a host callback, which blocks `jax.export` and the compilation cache.
-    They have been screened already, and a check whose result is unused is not compiled.
-    """
-
-    adjoint: diffrax.AbstractAdjoint
-    ts: Array
-
-    def loop(self, *, saveat: Any, **rest: Any) -> Any:  # pyright: ignore
-        saveat = eqx.tree_at(lambda saveat: saveat.subs[-1].ts, saveat, self.ts)
-        return self.adjoint.loop(saveat=saveat, **rest)
-
-
-def _refuse_forward_mode(*_: Any, **__: Any) -> NoReturn:
+def _refuse_forward_mode(*_: object, **__: object) -> NoReturn:
     raise ValueError(
         "Forward mode (jvp, jacfwd, linearize) needs adjoint=diffrax.ForwardMode(). The default "
         "adjoint is for reverse mode, and adjoint=diffrax.DirectAdjoint() allows both."
@@ -68,13 +44,13 @@ ad.defjvp(_guard, lambda tangent, _: _tangent_only.bind(tangent))
 batching.defvectorized(_guard)
 
 
-def reverse_mode_only(tree: Any) -> Any:
+def reverse_mode_only(tree: PyTree) -> PyTree:
     """`tree`, such that forward mode through it names the option and not JAX's internals."""
     return jax.tree.map(lambda x: _guard.bind(x) if eqx.is_inexact_array(x) else x, tree)
 
 
 @jax.custom_jvp
-def step_limit(limit: Scalar, inputs: Any) -> Scalar:
+def step_limit(limit: Scalar, inputs: PyTree) -> Scalar:
     """`limit` while `inputs` are being differentiated, and otherwise infinity.
 
     Error control watches the state and not its derivative. At an equilibrium, or in an entry that
@@ -97,7 +73,7 @@ def no_derivative(source: Array) -> Array:
 
 @no_derivative.defjvp
 def _no_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    def spoil(_: Any, x: Array) -> Array:
+    def spoil(_: object, x: Array) -> Array:
         return jnp.where(x == 0, 0.0, np.nan)
 
     spoiled = jax.lax.custom_linear_solve(lambda x: x, tangents[0], spoil, symmetric=True)

@@ -1,0 +1,259 @@
+"""The two kinds of equation. Both are X' = [K, X] with a skew K, which keeps X's eigenvalues.
+
+A `Bracket` is given K. A `Projection` is given a field v and a weight w, and solves for the K that
+follows v as far as it can without leaving a pattern.
+"""
+
+import abc
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._algebra.matrices import (
+    Matrix,
+    Scalar,
+    Vector,
+    centred,
+    dagger,
+    is_complex,
+    norm,
+    or_else,
+    symmetric_part,
+    tangent,
+)
+from .._algebra.pattern import Pattern, holds
+from .._algebra.space import Space
+from .._inputs import is_valid_matrix
+from .._memory import RUN_BYTES
+from .._projection.restore import restore_spectrum
+from .._projection.routes import Routes, is_accurate, on_route, route_bytes, scale_free_route
+from .._projection.spectral import spectral
+from .._projection.system import Route, Triple, solve_system
+from .._transforms import frozen, replace
+from .._types import AnyArray, PyTree, ScalarLike
+
+# Beside the generator's size, a smaller fault is taken for rounding.
+ROUNDING_FAULT = 1e-9
+
+# A `zf.Flow`, which is defined in a higher layer. Only its public methods are called here.
+SomeFlow: TypeAlias = Any
+# What a flow says at (t, X): the arrays (K,) or (w, v).
+Reader = Callable[[SomeFlow, ScalarLike, Matrix], tuple[Array, ...]]
+
+
+def call_at(function: Callable[..., PyTree], t: ScalarLike | None, *arguments: AnyArray) -> PyTree:
+    """Call a method of a flow, and pass it the time if it has a parameter `t` that wants one."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except ValueError:  # some compiled functions have no signature
+        parameters = {}
+    if "t" not in parameters or not any(
+        parameters["t"].default is default for default in (None, inspect.Parameter.empty)
+    ):
+        return function(*arguments)
+    first = next(iter(parameters)) == "t" and arguments
+    return function(t, *arguments) if first else function(*arguments, t=t)
+
+
+def _read(flow: SomeFlow, method: str, t: ScalarLike, X: Matrix, shape: tuple) -> Array:
+    name = f"{type(flow).__name__}.{method}(X)"
+    wanted = f"a matrix of X's shape {shape}" if shape else "one real number"
+    try:
+        Y = call_at(getattr(flow, method), t, X)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ValueError(
+            f"{name} cannot be compiled. Write it, and any function of t, in jax.numpy, with "
+            "jnp.where in place of an if on values."
+        ) from error
+    if Y is None:
+        raise ValueError(f"{name} returned None. Return {wanted}.")
+    Y = jnp.asarray(Y)
+    if Y.shape != shape or (is_complex(Y) and not shape):
+        raise ValueError(f"{name} must be {wanted}, but is {Y.dtype} of shape {Y.shape}.")
+    return Y.astype(complex if shape and (is_complex(Y) or is_complex(X)) else float)
+
+
+def read_generator(flow: SomeFlow, t: ScalarLike, X: Matrix) -> tuple[Matrix]:
+    return (_read(flow, "generator", t, X, X.shape),)
+
+
+def read_terms(flow: SomeFlow, t: ScalarLike, X: Matrix) -> tuple[Scalar, Matrix]:
+    return _read(flow, "w", t, X, ()), symmetric_part(_read(flow, "v", t, X, X.shape))
+
+
+class Velocity(NamedTuple):
+    dX: Matrix
+    K: Matrix
+    pivot: Scalar  # how far the linear system was from singular; infinite if there is none
+
+
+class Equation(eqx.Module):
+    """A flow bound to its start: all that time stepping needs to know.
+
+    Attributes:
+        timed: whether the flow depends on t.
+        trusted: whether its class vouches for its functions; see `Flow.trusted`.
+        mean: a run works with X − mean I, so that a large offset costs it no digits. The flow is
+            shown X itself, since a user's may depend on the offset.
+    """
+
+    flow: SomeFlow
+    space: Space = eqx.field(static=True)
+    timed: bool = eqx.field(static=True)
+    trusted: bool = eqx.field(static=True)
+    mean: Scalar | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    @abc.abstractmethod
+    def pattern(self) -> Pattern | None: ...
+
+    @abc.abstractmethod
+    def with_pattern(self, pattern: Pattern | None) -> "Equation": ...
+
+    @abc.abstractmethod
+    def velocity(self, t: ScalarLike, X: Matrix) -> Velocity: ...
+
+    @abc.abstractmethod
+    def accepts(self, X: Matrix) -> Array | bool:
+        """For traced input: can this equation start from the valid matrix X?"""
+
+    def shown(self, X: Matrix) -> Matrix:
+        return X if self.mean is None else X + self.mean * np.eye(len(X))
+
+    def confine(self, X: Matrix) -> Matrix:
+        """Changes no valid X, but makes gradients symmetric and keeps them in the pattern."""
+        X = symmetric_part(X)
+        return X if self.pattern is None else self.pattern(X)
+
+    def free(self) -> Bool[Array, "n n"]:
+        """The entries that may move."""
+        return jnp.ones((self.space.n,) * 2, bool) if self.pattern is None else self.pattern.mask
+
+    def restore(self, X: Matrix, eigenvalues: Vector) -> Matrix:
+        within = None if self.pattern is None else (self._scale_free_route(), self.pattern)
+        return restore_spectrum(X, eigenvalues, within)
+
+    def _scale_free_route(self) -> Route:
+        return spectral
+
+    def is_valid(self, t: ScalarLike) -> Array:
+        return jnp.asarray(call_at(self.flow.is_valid, t))
+
+    def validated(self, X: Matrix, valid: Array | bool = True) -> tuple[Array, "Equation", Matrix]:
+        """Is traced input valid? If not, harmless stand-ins keep NaN out of shared gradients."""
+        X = X.astype(self.space.dtype)
+        valid = is_valid_matrix(X) & self.is_valid(0.0) & self.accepts(X) & valid
+        if self.pattern is not None:
+            valid &= holds(self.pattern, X)
+        equation = jax.tree.map(
+            lambda x: jnp.where(valid, x, 1) if eqx.is_inexact_array(x) else x, self
+        )
+        return valid, equation, self.confine(jnp.where(valid, X, 0.0))
+
+    def working_bytes(self) -> float:
+        """Roughly the memory that stepping one matrix takes."""
+        return 2.0 * RUN_BYTES * self.space.size
+
+
+class Projection(Equation):
+    """The paper's zero-preserving flow, with v for its D − X, and a weight w where it has 1.
+
+    With A = [[·, X], X], and m the map that keeps the entries in the pattern,
+
+        X' = A (λ + v)                      (de1)
+        A (λ + v) = −w m (λ − v).           (de2)
+
+    The first line makes X' a bracket with X, and the second puts it in the pattern. In the
+    unknowns u = X'/2, y = (λ + v)/2 and K = [y, X], they become
+
+        u = [K, X],    K = [y, X],    u / w + m y = m v,
+
+    which is the linear system of `_projection/system.py`. Its solution is the pseudo-inverse step
+    u = w m (A + w m)⁺ A v.
+    """
+
+    routes: Routes = eqx.field(static=True)
+
+    @property
+    def pattern(self) -> Pattern:
+        return self.flow.pattern
+
+    def with_pattern(self, pattern: Pattern | None) -> Equation:
+        return replace(self, flow=replace(self.flow, pattern=pattern))
+
+    def terms(self, t: ScalarLike, X: Matrix) -> tuple[Scalar, Matrix]:
+        """w and v."""
+        return read_terms(self.flow, t, self.shown(X))
+
+    def solve(self, t: ScalarLike, X: Matrix) -> tuple[Triple, Scalar]:
+        """(u, y, K), and the system's least pivot."""
+        w, v = self.terms(t, X)
+
+        def on(route: Route, pattern: Pattern) -> tuple[Triple, Scalar]:
+            return solve_system(route, pattern, centred(X), w, pattern(v))
+
+        return on_route(self.routes, self.pattern, on)
+
+    def velocity(self, t: ScalarLike, X: Matrix) -> Velocity:
+        (u, _, K), pivot = self.solve(t, X)
+        return Velocity(2 * u, 2 * K, pivot)
+
+    def accepts(self, X: Matrix) -> Array:
+        w = jax.lax.stop_gradient(self.terms(0.0, X)[0])
+        return (w > 0) & is_accurate(self.routes, X, w)
+
+    def _scale_free_route(self) -> Route:
+        return scale_free_route(self.routes)
+
+    def working_bytes(self) -> float:
+        return super().working_bytes() + route_bytes(self.routes, self.space)
+
+
+class Bracket(Equation):
+    """X' = [K, X] for the flow's generator K. `kept` is a pattern that the flow claims to keep."""
+
+    kept: Pattern | None
+
+    @property
+    def pattern(self) -> Pattern | None:
+        return self.kept
+
+    def with_pattern(self, pattern: Pattern | None) -> Equation:
+        return replace(self, kept=pattern)
+
+    def generator(self, t: ScalarLike, X: Matrix) -> Matrix:
+        return read_generator(self.flow, t, self.shown(X))[0]
+
+    def velocity(self, t: ScalarLike, X: Matrix) -> Velocity:
+        K = self.generator(t, X)
+        dX = tangent(K, centred(X))
+        return Velocity(dX if self.kept is None else self.kept(dX), K, jnp.full((), np.inf, float))
+
+    def faults(self, X: Matrix) -> tuple[Scalar, Scalar]:
+        """The shares of K that is not skew, and of X' that is outside the pattern.
+
+        At an equilibrium K is all rounding, so a generic neighbour of X is tried as well.
+        """
+        X = self.confine(frozen(X).astype(self.space.dtype))
+        width = or_else(norm(centred(X)), 1.0)
+        nudge = 0.1 * width * self.confine(jnp.asarray(self.space.generic()))
+
+        def sizes(X: Matrix) -> Array:
+            K = frozen(self.generator(0.0, X))
+            dX = tangent(K, centred(X)) / or_else(norm(centred(X)), 1.0)
+            found = [norm(K), norm(K + dagger(K)) / 2, norm(dX - self.confine(dX))]
+            return jnp.nan_to_num(jnp.stack(found), posinf=0)
+
+        size, symmetric, outside = jnp.max(jax.lax.map(sizes, jnp.stack([X, X + nudge])), axis=0)
+        # A shift of X changes no bracket, but adds to its rounding.
+        size = or_else(size, 1.0) * jnp.maximum(1e-5 * norm(X) / width, 1)
+        return symmetric / size, outside / size
+
+    def accepts(self, X: Matrix) -> Array | bool:
+        return self.trusted or jnp.maximum(*self.faults(X)) <= ROUNDING_FAULT

@@ -1,0 +1,171 @@
+"""The options of a run, checked once for `solve` and everything built on it."""
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+
+from .._equations.equation import Equation
+from .._flows.base import Flow
+from .._flows.binding import bind
+from .._inputs import (
+    as_array,
+    as_count,
+    check_finite,
+    concrete,
+    host_float64,
+    host_scalar,
+    is_traced,
+)
+from .._integrate.problem import DOPRI5, Condition, Settings, Solver, series_kind
+from .._integrate.taylor import Taylor
+from .._types import AnyArray, ArrayLike, ScalarLike
+
+RTOL = 1e-10
+MAX_STEPS = 50_000
+TAYLOR = Taylor()
+SOLVERS = {
+    "dopri5": DOPRI5,
+    "dopri8": diffrax.Dopri8(),
+    "tsit5": diffrax.Tsit5(),
+    "kvaerno5": diffrax.Kvaerno5(),
+    "taylor": TAYLOR,
+}
+# The steps that `dense=True` makes room for.
+_DENSE_STEPS, _DENSE_TAYLOR_STEPS = 4096, 512
+_ONE, _YES, _NO = np.array(1.0), np.array(True), np.array(False)
+
+
+def fastest_solver(flow: Flow, n: int) -> Solver:
+    """What `solver=None` takes for this flow of (n, n) matrices."""
+    return TAYLOR if series_kind(bind(flow, np.zeros((n, n)), "X0"))[1] else DOPRI5
+
+
+def _check_solver(solver: object) -> None:
+    if solver is None or solver is DOPRI5 or isinstance(solver, Taylor):
+        return
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise ValueError(
+            f"solver must be zf.Taylor() or a diffrax solver such as Dopri8(), but is {solver!r}."
+        )
+    is_ode = solver.term_structure in (diffrax.AbstractTerm, diffrax.ODETerm)
+    if not (is_ode or isinstance(solver, diffrax.AbstractRungeKutta)):
+        raise ValueError(
+            f"{type(solver).__name__} is for stochastic or partitioned equations. Use an ODE "
+            "solver such as Dopri5()."
+        )
+
+
+def _check_adjoint(adjoint: object) -> None:
+    if adjoint is not None and (
+        isinstance(adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint)
+        or not isinstance(adjoint, diffrax.AbstractAdjoint)
+    ):
+        raise ValueError(
+            "adjoint must be diffrax's RecursiveCheckpointAdjoint(), ForwardMode() or "
+            "DirectAdjoint(). These flows contract, so they cannot be solved backwards, and their "
+            "equilibria are not isolated, so they cannot be differentiated implicitly."
+        )
+
+
+def _as_end(t1: ScalarLike | ArrayLike, members: bool) -> AnyArray:
+    """One time is checked now. Of many, a bad one marks its member."""
+    if isinstance(t1, float):
+        if t1 == np.inf:
+            raise ValueError("t1 is infinite. To run until at rest, leave it out or pass None.")
+    elif members and (t1 := as_array(t1, "t1")).ndim == 1:
+        return host_float64(t1)
+    return host_scalar(t1, "t1", members=members)
+
+
+def _as_times(ts: ArrayLike, t1: AnyArray | None) -> AnyArray:
+    ts = as_array(ts, "ts")
+    if ts.ndim != 1 or ts.size == 0:
+        raise ValueError(f"ts must be a non-empty list of times, but has shape {ts.shape}.")
+    if (value := concrete(ts)) is not None:
+        value = value.astype(np.float64)
+        check_finite(value, "ts")
+        if value[0] < 0 or np.any(np.diff(value) < 0):
+            raise ValueError("ts must not be negative, and must be sorted upwards.")
+        end = None if t1 is None or t1.ndim else concrete(t1)
+        if end is not None and value[-1] > end * (1 + 1e-14):
+            raise ValueError(f"ts ends at {value[-1]:g}, after t1 = {end:g}. Raise t1.")
+    return host_float64(ts)
+
+
+def _as_jumps(jump_ts: ArrayLike) -> AnyArray | None:
+    jump_ts = as_array(jump_ts, "jump_ts")
+    if jump_ts.ndim != 1:
+        raise ValueError(f"jump_ts must be a list of times, but has shape {jump_ts.shape}.")
+    if (value := concrete(jump_ts)) is not None:
+        check_finite(value, "jump_ts")
+    return host_float64(jump_ts) if jump_ts.size else None
+
+
+def as_tolerance(value: ScalarLike, name: str) -> AnyArray:
+    tolerance = host_scalar(value, name, positive=True)
+    if (seen := concrete(tolerance)) is not None and not 1e-16 <= float(seen) < 1:
+        raise ValueError(f"{name} must lie between 1e-16 and 1, but is {seen:g}.")
+    return tolerance
+
+
+def make_settings(
+    t1: ScalarLike | ArrayLike | None,
+    *,
+    ts: ArrayLike | None = None,
+    solver: Solver | None = DOPRI5,
+    rtol: ScalarLike = RTOL,
+    atol: ScalarLike | None = None,
+    tol: ScalarLike | None = None,
+    until: Condition | None = None,
+    jump_ts: ArrayLike | None = None,
+    dense: bool | int = False,
+    eigenvectors: bool = False,
+    project: bool = False,
+    max_steps: int = MAX_STEPS,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    progress: bool = False,
+    members: bool = False,
+    locates: bool = True,
+    equation: Equation | None = None,
+) -> Settings:
+    """With `members`, t1 may hold one time for each member of a batch.
+
+    Give the `equation` if it is known, for the rules on flows that depend on time.
+    """
+    rtol = as_tolerance(rtol, "rtol")
+    if t1 is not None:
+        t1 = _as_end(t1, members)
+        if tol is not None:
+            raise ValueError("tol is for a run until at rest. Leave out either tol or t1.")
+    elif equation is not None and equation.timed:
+        if until is None:
+            raise ValueError(
+                "This flow depends on time, so it is never known to be at rest: it may move "
+                "again later. Give an end time t1, or a condition until= to stop on."
+            )
+    elif tol is None:
+        tol = (jnp if is_traced(rtol) else np).minimum(100 * rtol, 1e-2)
+    if until is not None and not callable(until):
+        raise ValueError(f"until must be a function of (t, X), but is {until!r}.")
+    _check_solver(solver)
+    _check_adjoint(adjoint)
+    if isinstance(dense, bool | np.bool_):
+        dense = bool(dense) * (_DENSE_TAYLOR_STEPS if isinstance(solver, Taylor) else _DENSE_STEPS)
+    return Settings(
+        t1=t1,
+        ts=None if ts is None else _as_times(ts, t1),
+        jump_ts=None if jump_ts is None else _as_jumps(jump_ts),
+        rtol=rtol,
+        atol=_ONE if atol is None else host_scalar(atol, "atol", positive=True),
+        has_atol=_NO if atol is None else _YES,
+        tol=None if tol is None else as_tolerance(tol, "tol"),
+        until=until,
+        solver=solver,
+        adjoint=adjoint,
+        max_steps=as_count(max_steps, "max_steps"),
+        dense=as_count(dense, "dense", 0),
+        eigenvectors=bool(eigenvectors),
+        project=bool(project),
+        progress=bool(progress),
+        locates=locates,
+    )

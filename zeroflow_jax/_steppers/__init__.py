@@ -1,1 +1,0 @@
-"""The steppers that run inside diffrax's loop."""
