@@ -21,15 +21,18 @@ from .search import make_budget
 
 def _refuse_contradiction(request: Request, capacity: int, sol: NearestSolution) -> None:
     """After a failure, find out whether the constraints are at fault whatever the eigenvalues."""
-    if (ok := concrete(sol.ok)) is None or ok:
+    # `make_request` has refused every contradiction that lies within one entry.
+    coupling = [
+        name for name in ("row_sums", "symmetry", "linear") if getattr(request, name) is not None
+    ]
+    if not coupling or (ok := concrete(sol.ok)) is None or ok:
         return
     request = jax.tree.map(detached, request)
     if any(map(is_traced, jax.tree.leaves(request))):
         return
     names = contradiction(request, capacity)
     if not names and sol.status == Status.INVALID_INPUT:  # by less than a linear program can see
-        equations = ("fixed", "row_sums", "symmetry", "linear")
-        names = [name for name in equations if getattr(request, name) is not None]
+        names = ["fixed"] * (request.fixed is not None) + coupling
     if names:
         raise ValueError(
             f"The constraints contradict each other: no matrix in the pattern meets "

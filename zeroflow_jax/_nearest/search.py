@@ -86,10 +86,8 @@ def _schedule(n: int, whole: bool, number: Array, best: Attempt, budget: Budget)
     Part of a spectrum leaves few, so its first descents hurry. Start −1 is only polished.
     """
     slow = 1.5 if n > 20 else 2.0
-    table = (
-        [[1.0, slow], [3.0, 2.0], [8.0, 2.0]] if whole else [[5.0, 4.0], [10.0, 4.0], [8.0, 2.0]]
-    )
-    rho, growth = jnp.asarray(table)[jnp.clip(number, 0, 2)]
+    first = [[1.0, slow], [3.0, 2.0]] if whole else [[5.0, 4.0], [10.0, 4.0]]
+    rho, growth = jnp.asarray([*first, [8.0, 2.0]])[jnp.clip(number, 0, 2)]
     steps = jnp.where(number < 0, 0, budget.max_steps)
     return Schedule(rho, growth, best.score - _MARGIN, budget.rtol, steps)
 
