@@ -77,8 +77,17 @@ def _checked_sum(A: Matrix, B: Matrix) -> Matrix:
 def parallel_sum(A: Any, B: Any) -> Matrix:
     """Anderson and Duffin's A (A + B)⁺ B, for positive semi-definite A and B of any rank.
 
+    For invertible matrices it is (A⁻¹ + B⁻¹)⁻¹, as for resistors in parallel.
+
+    Args:
+        A: a symmetric positive semi-definite matrix.
+        B: another of the same size.
+
+    Returns:
+        A third such matrix, whose range is where the ranges of A and B meet.
+
     Example:
-        >>> parallel_sum([[2, 0], [0, 1]], [[2, 0], [0, 0]]).round(12).tolist()
+        >>> zf.parallel_sum([[2, 0], [0, 1]], [[2, 0], [0, 0]]).round(12).tolist()
         [[1.0, 0.0], [0.0, 0.0]]
     """
     A, B = _as_semidefinite(A, "A"), _as_semidefinite(B, "B")
@@ -88,7 +97,19 @@ def parallel_sum(A: Any, B: Any) -> Matrix:
 
 
 def quasi_projection(A: Any, B: Any) -> Matrix:
-    """The paper's !(A, B) = 2 A (A + B)⁺ B. Its range is where the ranges of A and B meet."""
+    """The paper's !(A, B) = 2 A (A + B)⁺ B, which is twice their `parallel_sum`.
+
+    Args:
+        A: a symmetric positive semi-definite matrix.
+        B: another of the same size.
+
+    Returns:
+        A third such matrix, whose range is where the ranges of A and B meet.
+
+    Example:
+        >>> zf.quasi_projection([[2, 0], [0, 1]], [[2, 0], [0, 0]]).round(12).tolist()
+        [[2.0, 0.0], [0.0, 0.0]]
+    """
     return 2 * parallel_sum(A, B)
 
 
@@ -109,7 +130,19 @@ def _as_maps(L: Any, M: Any) -> list[Float[Array, "n _"]]:
 
 
 def range_projection(L: Any, M: Any = None) -> Matrix:
-    """The orthogonal projection onto the range of L, or onto Range L ∩ Range M."""
+    """The orthogonal projection onto the range of L, or onto Range L ∩ Range M.
+
+    Args:
+        L: a real matrix with n rows, of any rank.
+        M: another with n rows, or None.
+
+    Returns:
+        The (n, n) matrix of the projection.
+
+    Example:
+        >>> zf.algebra.range_projection([[1], [1]]).round(12).tolist()
+        [[0.5, 0.5], [0.5, 0.5]]
+    """
 
     def onto(L: Array) -> Matrix:
         return symmetric_part(L @ jnp.linalg.pinv(L))
@@ -119,6 +152,18 @@ def range_projection(L: Any, M: Any = None) -> Matrix:
 
 
 def range_quasi_projection(L: Any, M: Any = None) -> Matrix:
-    """L Lᵀ, or !(L Lᵀ, M Mᵀ): the range and kernel of `range_projection`, with no inverse of L."""
+    """L Lᵀ, or !(L Lᵀ, M Mᵀ): the range and kernel of `range_projection`, with no inverse of L.
+
+    Args:
+        L: a real matrix with n rows, of any rank.
+        M: another with n rows, or None.
+
+    Returns:
+        A positive semi-definite (n, n) matrix.
+
+    Example:
+        >>> zf.algebra.range_quasi_projection([[1], [1]]).tolist()
+        [[1.0, 1.0], [1.0, 1.0]]
+    """
     squares = [symmetric_part(each @ each.T) for each in _as_maps(L, M)]
     return squares[0] if M is None else 2 * _parallel_sum(*squares)

@@ -45,6 +45,17 @@ def toda_solution(X0: Any, t: Any) -> Matrix:
     """The Toda flow in closed form: Qᵀ X0 Q, where exp(t X0) = QR with diag R > 0.
 
     It costs one QR factorisation for every 2 units of t times the width of the spectrum.
+
+    Args:
+        X0: a real symmetric matrix.
+        t: a time, not negative.
+
+    Returns:
+        The matrix that `TodaFlow` reaches from X0 at that time.
+
+    Example:
+        >>> print(zf.algebra.toda_solution([[0, 1], [1, 0]], 0.5)[0].round(4))
+        [0.7616 0.6481]
     """
     X0, t = as_symmetric(X0, "X0", ALGEBRA_BYTES), as_scalar(t, "t")
     X, time = concrete(X0), concrete(t)
@@ -56,7 +67,18 @@ def toda_solution(X0: Any, t: Any) -> Matrix:
 
 
 def staircase_closure(pattern: Any) -> Pattern:
-    """The smallest staircase pattern that holds `pattern`: filled in towards the diagonal."""
+    """The smallest staircase pattern that holds `pattern`: filled in towards the diagonal.
+
+    Args:
+        pattern: a `Pattern`, a boolean mask or a graph.
+
+    Returns:
+        A `Pattern`. The Toda flow fills in no entry outside it.
+
+    Example:
+        >>> zf.algebra.staircase_closure([[1, 0, 1], [0, 1, 0], [1, 0, 1]]).mask.all().item()
+        True
+    """
     upper = jnp.triu(Pattern(pattern).mask).astype(jnp.int8)
     down = jax.lax.cummax(upper, axis=upper.ndim - 2)
     filled = jnp.triu(jax.lax.cummax(down, axis=upper.ndim - 1, reverse=True)).astype(bool)
@@ -64,13 +86,38 @@ def staircase_closure(pattern: Any) -> Pattern:
 
 
 def is_staircase(pattern: Any) -> Bool[Array, ""]:
-    """Is the pattern one that the Toda flow keeps?"""
+    """Is the pattern one that the Toda flow keeps?
+
+    A staircase holds, with each entry, all those between it and the diagonal. A band is one.
+
+    Args:
+        pattern: a `Pattern`, a boolean mask or a graph.
+
+    Returns:
+        A boolean, or one for each pattern of a stack.
+
+    Example:
+        >>> print(zf.algebra.is_staircase(zf.examples.tridiagonal(3)))
+        True
+    """
     pattern = Pattern(pattern)
     return jnp.all(staircase_closure(pattern).mask == pattern.mask, axis=(-2, -1))
 
 
 def upper_action(U: Any, X: Any) -> Matrix:
-    """The paper's α(U, X): the symmetric matrix with the lower triangle of U X U⁻¹."""
+    """The paper's α(U, X): the symmetric matrix with the lower triangle of U X U⁻¹.
+
+    Args:
+        U: an invertible upper triangular matrix.
+        X: a real symmetric matrix of the same size.
+
+    Returns:
+        A symmetric matrix. If X lies in a staircase pattern, so does this.
+
+    Example:
+        >>> zf.algebra.upper_action([[1, 1], [0, 1]], [[0, 1], [1, 0]]).tolist()
+        [[1.0, 1.0], [1.0, -1.0]]
+    """
     X, U = as_symmetric(X, "X", ALGEBRA_BYTES), to_float64(as_array(U, "U"))
     if U.shape != X.shape:
         raise ValueError(f"U has shape {U.shape} but X has shape {X.shape}; they must match.")
