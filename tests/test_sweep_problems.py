@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import json
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+import scipy.integrate
 from numpy.testing import assert_allclose
 
 import zeroflow_jax as zf
@@ -257,3 +259,121 @@ def test_a_problem_may_fill_one_array_again_and_again():
 
     X0 = np.zeros((3, 3))
     assert_allclose(groups(problem, 3)[0].X0s, [member(bracket, k)[1] for k in range(3)])
+
+
+def test_a_float_exponent_fails_no_member(tmp_path):
+    class Cubic(zf.Flow):
+        p: float
+
+        def generator(self, X):
+            lower = jnp.tril(X + X**self.p, -1)
+            return lower.T - lower
+
+    def problem(key):
+        return Cubic(3.0), zf.random.matrix(key, zf.random.banded(3, 1))
+
+    assert zf.sweep(tmp_path, problem=problem, count=4, seed=0).counts["diagonal"] == 4
+
+
+def test_hermitian_members(tmp_path):
+    def problem(key):
+        return zf.ZeroFlow(), zf.random.matrix(key, zf.random.banded(3, 2), dtype=complex)
+
+    def conjugate(key):
+        return zf.ZeroFlow(), problem(key)[1].conj()
+
+    def measure(sol):
+        return {"least": sol.X.diagonal().real.min(), "entry": sol.X0[0, 1]}
+
+    settings = {"count": 6, "seed": SETTINGS["seed"], "measure": measure}
+    summary = zf.sweep(tmp_path, problem=problem, **settings)
+    X0s = np.array([member(problem, k)[1] for k in range(6)])
+    assert summary.counts["diagonal"] == 6 and set(table(tmp_path).edges) == {3}
+    assert_allclose(summary.measured["least"], np.linalg.eigvalsh(X0s)[:, 0], atol=1e-6)
+    assert_allclose(summary.measured["entry"], X0s[:, 0, 1])
+    with pytest.raises(ValueError, match="another start"):
+        zf.sweep(tmp_path, problem=conjugate, **settings)
+
+
+def switching(key, later=2.0):
+    rng = generator(key)
+    d = rng.normal(size=3)
+    return zf.DoubleBracketFlow(lambda t: jnp.where(t < 0.25, d, later * t * d)), symmetric(rng, 3)
+
+
+def test_a_moving_target_and_a_stop_of_ones_own(tmp_path):
+    def until(t, X):
+        return X[0, 1] ** 2 - 0.5
+
+    options = {"count": 12, "seed": SETTINGS["seed"], "t1": 1.0, "until": until, "jump_ts": [0.25]}
+    summary = zf.sweep(tmp_path, problem=switching, **options)
+    rows = table(tmp_path)
+    assert 0 < summary.counts["event"] == 12 - summary.counts["end_time"] < 12
+    assert not list(tmp_path.glob("kept/*")) and "stopped by until" in repr(summary)
+    for index, row in rows.iterrows():
+        flow, X0 = member(switching, index)
+
+        def field(t, x, d=np.asarray(flow.D(0.0))):  # noqa: B008
+            X = x.reshape(3, 3)
+            K = np.subtract.outer(d, d) * X * (1 if t < 0.25 else 2 * t)
+            return (K @ X - X @ K).ravel()
+
+        def event(t, x):
+            return until(t, x.reshape(3, 3))
+
+        event.terminal = True
+        tight = {"rtol": 1e-11, "atol": 1e-11, "events": event}
+        true = scipy.integrate.solve_ivp(field, (0, 1), X0.ravel(), "DOP853", **tight)
+        d_off = np.linalg.norm(np.triu(true.y[:, -1].reshape(3, 3), 1)) / np.linalg.norm(
+            np.triu(X0, 1)
+        )
+        assert row.outcome == ("event" if true.status == 1 else "end_time")
+        assert_allclose([row.t, row.d_off], [true.t[-1], d_off], rtol=1e-5)
+
+    for change, words in [
+        ({"problem": functools.partial(switching, later=2.1)}, "another flow"),
+        ({"until": lambda t, X: X[0, 1] ** 2 - 0.6}, "another value of until"),
+        ({"until": None}, "other settings"),
+        ({"jump_ts": [0.3]}, "other settings"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            zf.sweep(tmp_path, **{"problem": switching, **options, **change})
+    renamed = options | {"until": lambda t, X: until(t, X)}
+    assert zf.sweep(tmp_path, problem=switching, **renamed).counts == summary.counts
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({}, "until"),
+        ({"until": lambda t, X: X[0]}, "until"),
+        ({"until": lambda X: 1.0}, "until"),
+        ({"until": 3}, "until"),
+        ({"t1": 1.0, "jump_ts": [np.nan]}, "jump_ts"),
+    ],
+)
+def test_a_faulty_stop_is_refused_before_anything_is_written(options, words, tmp_path):
+    with pytest.raises(ValueError, match=words):
+        zf.sweep(tmp_path, problem=switching, count=2, seed=0, **options)
+    assert not list(tmp_path.iterdir())
+
+
+def test_members_near_a_singular_system_are_marked_and_counted(tmp_path):
+    def problem(key):  # the circulant's own system is singular
+        X0 = np.asarray(zf.examples.circulant(4))
+        return zf.ZeroFlow(), X0 + generator(key).choice([1e-6, 1.0]) * np.diag([0.0, 1, 3, 7])
+
+    settings = {"problem": problem, "count": 8, "seed": SETTINGS["seed"], "t1": 0.01}
+    close = [bool(np.ptp(np.diag(member(problem, k)[1])) < 1) for k in range(8)]
+    summary, rows = zf.sweep(tmp_path, **settings), table(tmp_path)
+    assert rows.near_singular.tolist() == close and 0 < summary.near_singular == sum(close) < 8
+    assert rows.least_pivot[close].max() < rows.least_pivot[~rows.near_singular].min()
+    assert f"{sum(close)} ran near a singular system" in repr(zf.load_sweep(tmp_path))
+
+    # A folder of version 2 has no such column.
+    header = json.loads((tmp_path / "sweep.json").read_text()) | {"version": 2}
+    (old := tmp_path / "old").mkdir()
+    (old / "sweep.json").write_text(json.dumps(header))
+    with pytest.warns(UserWarning, match=rf"Members \[{close.index(True)}.* near a singular"):
+        assert zf.sweep(old, **settings).near_singular is None
+    pd.testing.assert_frame_equal(table(old), rows.iloc[:, :9])

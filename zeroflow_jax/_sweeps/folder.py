@@ -12,7 +12,7 @@ from pathlib import Path
 from .._files.atomic import atomic
 from .measures import Cells, first_change, to_cell
 from .members import Fingerprint, first_difference
-from .rows import COLUMNS, OUTCOMES, Settings, Sweep, summarise
+from .rows import COLUMNS, OLD_COLUMNS, OUTCOMES, Settings, Sweep, summarise
 
 FORMAT = "zeroflow_jax.sweep"
 VERSION = 3
@@ -40,8 +40,13 @@ class Header:
         return list(self.measured[0]) if self.measured else []
 
     @property
+    def standard(self) -> tuple[str, ...]:
+        """The columns before the measured ones."""
+        return COLUMNS if self.version >= 3 else OLD_COLUMNS
+
+    @property
     def columns(self) -> list[str]:
-        return [*COLUMNS, *map(to_cell, self.names)]
+        return [*self.standard, *map(to_cell, self.names)]
 
 
 def read_header(folder: Path) -> Header:
@@ -87,8 +92,8 @@ def _write_header(folder: Path, header: Header, *, overwrite: bool) -> None:
 
 def check_same_problem(folder: Path, ours: Header, stored: Header) -> None:
     new, old = ours.settings, stored.settings
-    # A problem may be renamed. Its fingerprint says whether it is the same.
-    free = ("count", "problem") if "problem" in old and "problem" in new else ("count",)
+    # A function may be renamed. The fingerprint says whether it is the same.
+    free = {"count"} | ({"problem", "until"} & old.keys() & new.keys())
     changes = [
         f"{name} = {old.get(name)}, not {new.get(name)}"
         for name in old | new
@@ -170,7 +175,7 @@ def _write_table(path: Path, header: Header, rows: Iterable[Sequence]) -> None:
     def quoted(cell: str) -> str:
         return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
 
-    own = len(header.columns) - len(header.names)
+    own = len(header.standard)
     with atomic(path) as file:
         for row in itertools.chain([header.columns], rows):
             file.write(",".join([*map(str, row[:own]), *map(quoted, row[own:])]).encode() + b"\n")
@@ -202,7 +207,7 @@ def read_rows(folder: Path, header: Header) -> Iterator[list[str]]:
 
 
 def read_summary(folder: Path, header: Header, settings: Settings) -> Sweep:
-    return summarise(settings, header.names, read_rows(folder, header))
+    return summarise(settings, header.standard, header.names, read_rows(folder, header))
 
 
 def merge_rows(folder: Path) -> None:

@@ -6,10 +6,11 @@ import functools
 import math
 import traceback
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
@@ -21,15 +22,19 @@ from .._flows.binding import bind_batch
 from .._flows.zero import ZeroFlow
 from .._foreign import warn
 from .._inputs import as_array, check_square
+from .._integrate.problem import Condition
 from .._solve.options import TAYLOR, fastest_solver
 from .._types import MatrixLike, PyTree
 from .closures import expose_numbers
 
 Problem = Callable[[PRNGKeyArray], tuple[Flow, MatrixLike]]
-# A problem is known by what it gives: for each of its first members, one number from the start X0
-# and one from flow(X0). A name would miss an edit, and source text changes with every comment.
+# A problem is known by what it gives: for each of its first members, one number from the start X0,
+# one from flow(X0), and one from `until` if there is one. A name would miss an edit, and source
+# text changes with every comment.
 Fingerprint = list[list[float]]
 _FINGERPRINTED = 64
+# Functions of time are read at these fractions of t1, or of 10 if there is no t1.
+_TIMES = np.array([0.0, 0.03, 0.19, 0.47, 0.83, 1.0])
 _MANY_PROGRAMS = 16
 _fold_in = jax.jit(jax.random.fold_in)
 
@@ -40,6 +45,7 @@ class Member(NamedTuple):
     flow: Flow
     X0: np.ndarray
     program: Hashable
+    depends_on_time: bool
 
 
 class Group(NamedTuple):
@@ -63,29 +69,53 @@ def _digest(matrix: np.ndarray) -> float:
     return float(np.cos(angles) @ np.real(entries) + np.sin(angles) @ np.imag(entries))
 
 
+def name_of(function: Callable) -> str:
+    function = getattr(function, "func", function)  # inside a partial
+    named = function if hasattr(function, "__qualname__") else type(function)
+    return f"{named.__module__}:{named.__qualname__}"
+
+
 def first_difference(ours: Fingerprint, theirs: Fingerprint) -> str | None:
     """In words, among the members that both cover."""
-    for index, ((start, velocity), other) in enumerate(zip(ours, theirs, strict=False)):
-        if not np.isclose(start, other[0], rtol=1e-9, atol=0):
+    for index, ((start, *values), (old_start, *old)) in enumerate(zip(ours, theirs, strict=False)):
+        if not np.isclose(start, old_start, rtol=1e-9, atol=0):
             return f"member {index} has another start"
-        # At an equilibrium the velocity is only rounding.
-        if not np.isclose(velocity, other[1], 1e-6, 1e-12 * abs(start), equal_nan=True):
-            return f"member {index} has another flow"
+        for what, value, old_value in zip(("flow", "value of until"), values, old, strict=False):
+            # At an equilibrium the velocity is only rounding.
+            if not np.isclose(value, old_value, 1e-6, 1e-12 * abs(start), equal_nan=True):
+                return f"member {index} has another {what}"
     return None
 
 
-def _fingerprint(members: Sequence[Member]) -> Fingerprint:
+def _own_fingerprint(members: Sequence[Member], times: np.ndarray) -> Fingerprint:
     pairs, faults = [], []
-    for flow, X0, _ in members:
+    for flow, X0, _, depends_on_time in members:
         try:
-            velocity = np.asarray(flow(X0))
+            velocities = np.array([flow(X0, t) for t in times] if depends_on_time else flow(X0))
         except ValueError as error:
-            velocity = np.zeros(0)
+            velocities = np.zeros(0)
             faults.append(error)
-        pairs.append([_digest(X0), _digest(velocity)])
+        pairs.append([_digest(X0), _digest(velocities)])
     if len(faults) == len(members) > 1:
         raise ValueError(f"The first {len(members)} members are all invalid. Member 0: {faults[0]}")
     return pairs
+
+
+def fingerprint(members: "Members", t1: float | None, until: Condition | None) -> Fingerprint:
+    times = _TIMES * (10.0 if t1 is None else t1)
+    if isinstance(members, OwnMembers):
+        numbers = _own_fingerprint(members.first, times)
+    else:
+        numbers = [[_digest(X0), 0.0] for X0 in members.starts]  # the flow never changes
+    if until is not None:
+        for index, X0 in enumerate(map(jnp.asarray, members.starts)):
+            try:
+                values = [until(t, X0) for t in map(jnp.asarray, times)]
+                numbers[index].append(_digest(np.array(values)))
+            except Exception as error:
+                message = f"For member {index}, until(t, X0) failed with {describe_error(error)}"
+                raise ValueError(message) from error
+    return numbers
 
 
 def _structure(tree: PyTree) -> Hashable:
@@ -109,19 +139,19 @@ class OwnMembers:
 
     Attributes:
         settings: what the folder records of the problem.
-        fingerprint, n: those of the first members, and the size of the largest among them.
+        first, starts: the members by which the problem is known, and their matrices.
+        depends_on_time: whether the flow of any of those does.
     """
 
     def __init__(self, problem: Problem, seed: int, count: int) -> None:
         self._problem, self._root = problem, jax.random.key(seed, impl="threefry2x32")
         self._templates, self._exposable, self._programs = {}, {}, set()
-        function = getattr(problem, "func", problem)  # inside a partial
-        named = function if hasattr(function, "__qualname__") else type(function)
-        self.settings = {"problem": f"{named.__module__}:{named.__qualname__}"}
-        self._first = [self._draw(index) for index in range(min(count, _FINGERPRINTED))]
-        self.n = max(len(member.X0) for member in self._first)
-        self.fingerprint = _fingerprint(self._first)
-        if first_difference(_fingerprint([self._draw(0)]), self.fingerprint):
+        self.settings = {"problem": name_of(problem)}
+        self.first = [self._draw(index) for index in range(min(count, _FINGERPRINTED))]
+        self.starts = [member.X0 for member in self.first]
+        self.depends_on_time = any(member.depends_on_time for member in self.first)
+        twice = (_own_fingerprint([member], _TIMES) for member in (self.first[0], self._draw(0)))
+        if first_difference(*twice):
             raise ValueError(
                 "The problem gave two different members for one key, so its sweep could be neither "
                 "resumed nor repeated. Take all its randomness from the key; for NumPy, use "
@@ -131,7 +161,7 @@ class OwnMembers:
     def takes_taylor(self) -> bool:
         """Would the solver that is chosen for any of the first members be Taylor?"""
         tried = set()
-        for flow, X0, program in self._first:
+        for flow, X0, program, _ in self.first:
             with contextlib.suppress(ValueError):  # an invalid member decides nothing
                 if program not in tried and fastest_solver(flow, len(X0)) is TAYLOR:
                     return True
@@ -141,7 +171,7 @@ class OwnMembers:
     def groups(self, indices: Sequence[int]) -> Iterator[Group]:
         found = collections.defaultdict(list)
         for index in indices:
-            flow, X0, program = self._draw(index)
+            flow, X0, program, _ = self._draw(index)
             found[program].append((np.int64(index), flow, X0))
         before = len(self._programs)
         self._programs.update(map(hash, found))
@@ -175,16 +205,17 @@ class OwnMembers:
                 f"the problem must return a flow and a start, as in `return ZeroFlow(), X0`, but "
                 f"returned {kinds}."
             )
+        flow, X0 = cast(tuple[Flow, MatrixLike], parts)
         # NumPy arrays are copied, since the problem may fill the same ones for its next member.
-        X0 = np.array(as_array(parts[1], "X0"))
+        X0 = np.array(as_array(X0, "X0", complex_ok=True))
         check_square(X0.shape, "X0")
-        flow = self._shareable(parts[0], X0)
+        flow = self._shareable(flow, X0)
         flow = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, flow)
         if batched := flow.batched_fields(len(X0)):
             raise ValueError(f"its flow has a stack for {batched[0]}. Return a single flow.")
         # Binding chooses the route and its capacity. A stack would take its hardest member's.
-        field, _, _ = bind_batch(jax.tree.map(_stacked, flow), X0[None], "X0", stacked=True)
-        return Member(flow, X0, _structure((flow, X0, field)))
+        equation = bind_batch(jax.tree.map(_stacked, flow), X0[None], "X0", stacked=True)[0]
+        return Member(flow, X0, _structure((flow, X0, equation)), equation.timed)
 
     def _shareable(self, flow: Flow, X0: np.ndarray) -> Flow:
         """The flow with its numbers as arrays, unless its code needs them plain, as `if` does."""
@@ -217,20 +248,22 @@ def _draw_starts(
 class BuiltInMembers:
     """The Zero flow on random patterns. All members share a program, and are drawn in blocks."""
 
+    depends_on_time = False
+
     def __init__(self, n: int, density: float, connected: bool, seed: int) -> None:
-        self.n, self._density, self._connected = n, density, connected
+        self._n, self._density, self._connected = n, density, connected
         self._root = jax.random.key(seed, impl="threefry2x32")
         self.settings = {"n": n, "density": density, "connected": connected}
         (first,) = self.groups([0])
         bind_batch(first.flows, first.X0s, "X0", stacked=True)  # refuses an n that is too large
         (first,) = self.groups(range(_FINGERPRINTED))
-        self.fingerprint = [[_digest(X0), 0.0] for X0 in first.X0s]  # the flow never changes
+        self.starts = list(first.X0s)
 
     def takes_taylor(self) -> bool:
         return True
 
     def groups(self, indices: Sequence[int]) -> Iterator[Group]:
-        n = self.n
+        n = self._n
         # `sweep` has warned of a density below a tree's, which gives the same patterns.
         density = min(max(self._density, 2 / n), 1.0) if self._connected else self._density
         # A member always has the same place in a block of the same width, and so the same rounding.

@@ -11,7 +11,9 @@ from .._results.solution import Solution
 from .._results.status import Status
 from .measures import from_cell, to_array
 
-COLUMNS = ("index", "outcome", "status", "sorted", "edges", "t", "steps", "d_off", "d_ev")
+# The columns of every folder, and those of a folder from version 3 on.
+OLD_COLUMNS = ("index", "outcome", "status", "sorted", "edges", "t", "steps", "d_off", "d_ev")
+COLUMNS = (*OLD_COLUMNS, "near_singular", "least_pivot")
 # The outcomes of the members whose runs are saved.
 KEPT = ("at_rest", "undecided", "failed")
 # The keywords of `sweep` that its rows depend on, with their values.
@@ -20,6 +22,7 @@ Settings = dict[str, Any]
 _OUTCOME_OF = {
     Status.DIAGONAL: "diagonal",
     Status.END_TIME: "end_time",
+    Status.EVENT: "event",
     Status.AT_REST: "at_rest",
     Status.OUT_OF_STEPS: "undecided",
 }
@@ -30,7 +33,10 @@ OUTCOMES = {
     "undecided": "undecided (out of steps)",
     "failed": "failed",
     "end_time": "not diagonal at t1",
+    "event": "stopped by until",
 }
+# The outcomes that a sweep can have only with a certain setting.
+_NEEDS = {"end_time": "t1", "event": "until"}
 _QUANTILES = {"min": 0.0, "median": 0.5, "90%": 0.9, "99%": 0.99, "max": 1.0}
 _GAPS_SHOWN = 8
 
@@ -50,6 +56,7 @@ def rows_of(indices: np.ndarray, sols: Solution, rtol: float) -> Iterator[tuple]
     ascending = (codes == Status.DIAGONAL) & np.all(diagonals[:, 1:] >= diagonals[:, :-1], axis=1)
     edges = count_edges(np.asarray(sols.X0))
     numbers = (ascending, edges, sols.t, sols.num_steps, sols.d_off, sols.d_ev)
+    numbers += (sols.near_singular, np.asarray(sols.least_pivot))
     return zip(indices.tolist(), outcomes, statuses, *(x.tolist() for x in numbers), strict=True)
 
 
@@ -59,13 +66,15 @@ class Sweep:
 
     Attributes:
         settings: the keywords of `sweep` that the rows depend on.
-        counts: how many members were "diagonal", "at_rest", "undecided" and "failed", and in a
-            sweep to t1, how many reached "end_time" without being diagonal.
+        counts: how many members were "diagonal", "at_rest", "undecided" and "failed". With t1,
+            also how many reached "end_time" without being diagonal, and with `until`, an "event".
         sorted: how many of the diagonal limits are in ascending order.
         t, steps, d_ev, d_off: one value for each finished member, in order.
         missing: the ranges of members that are not finished.
         measured: for each column of the sweep's `measure`, one value for each finished member.
             None becomes NaN, except in a column with text, which is an array of objects.
+        near_singular: how many members ran near a singular system, as `Solution.near_singular`
+            says. It is None for a folder of version 1 or 2, which does not record that.
     """
 
     settings: Settings
@@ -77,6 +86,7 @@ class Sweep:
     d_off: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     missing: tuple[range, ...] = ()
     measured: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    near_singular: int | None = None
 
     def __repr__(self) -> str:
         counts = (f"{count} {OUTCOMES[name]}" for name, count in self.counts.items() if count)
@@ -88,8 +98,11 @@ class Sweep:
         lines = list(self._description())
         lines += [f"  {OUTCOMES[name]:<26}{count:>9}" for name, count in self.counts.items()]
         lines.append(f"  {'sorted limits':<26}{self.sorted:>9} {self._share()}".rstrip())
-        result = ("d_off", self.d_off, ".1e") if "t1" in self.settings else ("t", self.t, ".4g")
-        table = [result, ("steps", self.steps, ".0f"), ("d_ev", self.d_ev, ".1e")]
+        # What the members stopped by is the same for nearly all of them, and is left out.
+        has_t1, has_until = "t1" in self.settings, "until" in self.settings
+        table = [("t", self.t, ".4g")] if has_until or not has_t1 else []
+        table += [("d_off", self.d_off, ".1e")] if has_until or has_t1 else []
+        table += [("steps", self.steps, ".0f"), ("d_ev", self.d_ev, ".1e")]
         table += [(name, x, ".3g") for name, x in self.measured.items() if x.dtype.kind in "if"]
         width = max(len(name) for name, _, _ in table) + 1
         lines.append(" " * (2 + width) + "".join(f"{name:>10}" for name in _QUANTILES))
@@ -109,6 +122,11 @@ class Sweep:
         yield ", ".join(f"{key} = {value}" for key, value in settings.items())
         if settings.get("connected") and settings["density"] <= 2 / settings["n"]:
             yield "every pattern is a tree, since the density is at most 2/n"
+        if self.near_singular:
+            yield (
+                f"{self.near_singular} ran near a singular system, where rtol may not bound the "
+                "error: compare them with a sweep at a tighter rtol"
+            )
         if self.measured:
             yield f"measured: {', '.join(self.measured)}"
         if self.missing:
@@ -121,9 +139,12 @@ class Sweep:
             )
 
 
-def summarise(settings: Settings, names: Sequence[str], rows: Iterable[list[str]]) -> Sweep:
-    """The summary of the first `settings["count"]` members, whose rows end in measured columns."""
-    counts = {name: 0 for name in OUTCOMES if name != "end_time" or "t1" in settings}
+def summarise(
+    settings: Settings, standard: Sequence[str], names: Sequence[str], rows: Iterable[list[str]]
+) -> Sweep:
+    """The summary of the first `settings["count"]` rows: `standard` columns, then measured ones."""
+    counts = {name: 0 for name in OUTCOMES if name not in _NEEDS or _NEEDS[name] in settings}
+    near, extra = 0, len(standard) - len(OLD_COLUMNS)
     numbers, measured = array.array("d"), [[] for _ in names]
     missing, following, ascending, count = [], 0, 0, settings["count"]
     for index, outcome, _, is_sorted, _, t, steps, d_off, d_ev, *cells in rows:
@@ -135,12 +156,14 @@ def summarise(settings: Settings, names: Sequence[str], rows: Iterable[list[str]
         counts[outcome] += 1
         ascending += is_sorted == "True"
         numbers.extend(map(float, (t, steps, d_ev, d_off)))
-        for values, cell in zip(measured, cells, strict=True):
+        near += cells[:1] == ["True"]
+        for values, cell in zip(measured, cells[extra:], strict=True):
             values.append(from_cell(cell))
     if following < count:
         missing.append(range(following, count))
     t, steps, d_ev, d_off = np.asarray(numbers).reshape(-1, 4).T
     columns = dict(zip(names, map(to_array, measured), strict=True))
+    arrays = t, steps.astype(int), d_ev, d_off
     return Sweep(
-        settings, counts, ascending, t, steps.astype(int), d_ev, d_off, tuple(missing), columns
+        settings, counts, ascending, *arrays, tuple(missing), columns, near if extra else None
     )

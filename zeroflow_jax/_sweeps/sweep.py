@@ -15,8 +15,9 @@ from .. import random
 from .._cores import cores
 from .._files.atomic import PathLike
 from .._files.saved import load_solution, save_solution
+from .._foreign import warn
 from .._inputs import as_count
-from .._integrate.problem import Solver
+from .._integrate.problem import Condition, Solver
 from .._integrate.taylor import Taylor
 from .._memory import default_device, host_memory, require_memory
 from .._results.solution import Solution
@@ -26,7 +27,7 @@ from . import folder as files
 from . import measures
 from .folder import Header
 from .measures import Cells, Measure
-from .members import BuiltInMembers, Members, OwnMembers, Problem
+from .members import BuiltInMembers, Members, OwnMembers, Problem, fingerprint, name_of
 from .rows import COLUMNS, KEPT, Sweep, count_edges, rows_of
 from .shares import as_share, deal, heeding_sigterm, in_chunks
 
@@ -50,6 +51,8 @@ def sweep(
     connected: bool = False,
     measure: Measure | None = None,
     t1: float | None = None,
+    until: Condition | None = None,
+    jump_ts: Sequence[float] | None = None,
     solver: Solver | str | None = None,
     rtol: float = RTOL,
     max_steps: int = MAX_STEPS,
@@ -75,8 +78,10 @@ def sweep(
         measure: a function from a member's `Solution` to a dict, whose entries become columns.
             Each value is a number, a truth value, text or None. It may be plain Python.
         t1: the end time. None runs each member until it is diagonal or at rest.
+        until: a function of (t, X), as for `solve`. A member stops where it changes sign.
+        jump_ts: the times at which the flows jump, as for `solve`.
         solver: a solver, or a name such as "dopri5". None means the folder's, and for a new sweep
-            Taylor where that is safe and Dopri5 elsewhere.
+            Taylor for built-in and polynomial flows and Dopri5 for the rest.
         rtol: as for `solve`. A member counts as diagonal once d_off ≤ 100 rtol.
         max_steps: the steps after which a member is left undecided.
         share: (k, N) does only the k-th of N shares, counted from 0, and leaves the rest to other
@@ -107,26 +112,34 @@ def sweep(
         _check_room(folder, count)
         members = _members(problem, n, density, connected, seed, count)
         name, chosen = _choose_solver(solver, members, stored)
-        make_settings(t1, solver=chosen, rtol=rtol, max_steps=max_steps)  # refuses bad ones
-        chunk_size = _as_chunk_size(chunk_size, members.n, count)
+        # This refuses bad options.
+        make_settings(
+            t1, solver=chosen, rtol=rtol, max_steps=max_steps, until=until, jump_ts=jump_ts
+        )
+        chunk_size = _as_chunk_size(chunk_size, max(map(len, members.starts)), count)
         options: dict = {"rtol": float(rtol), "max_steps": int(max_steps)}
         options |= {} if t1 is None else {"t1": float(t1)}
+        options |= {} if jump_ts is None else {"jump_ts": np.asarray(jump_ts, float).tolist()}
         settings = {**members.settings, "count": count, "seed": seed, **options, "solver": name}
-        ours = Header(settings, members.fingerprint, solver_named=solver is not None)
+        settings |= {} if until is None else {"until": name_of(until)}
+        known_by = fingerprint(members, options.get("t1"), until)
+        ours = Header(settings, known_by, solver_named=solver is not None)
         if stored:
             files.check_same_problem(folder, ours, stored)
             if not stored.fingerprint:
                 _check_same_edges(folder, stored, members)
         # All rows of a folder stop by one rule, and version 1 did not locate the stop in its step.
-        options |= {"solver": chosen, "locates": stored is None or stored.version > 1}
+        options |= {"locates": stored is None or stored.version > 1}
+        options |= {"solver": chosen, "until": until}
 
         def solve(indices: Sequence[int]) -> Iterator[tuple[np.ndarray, Solution]]:
             for group in members.groups(indices):
                 sols = solve_stacked(group.flows, group.X0s, **options)
                 yield group.indices, jax.device_get(sols)
 
-        # A faulty measure, or a flow that Taylor refuses, shows here, before anything is written.
-        needs_trial = measure or (isinstance(chosen, Taylor) and problem and not stored)
+        # What only a run can refuse must show before the folder is tied to these settings.
+        doubtful = until or members.depends_on_time or (problem and isinstance(chosen, Taylor))
+        needs_trial = measure or (doubtful and not stored)
         samples = _samples(folder, min(count, _SAMPLES), solve) if needs_trial else []
         if measure:
             ours = dataclasses.replace(ours, measured=_measure_samples(measure, samples))
@@ -252,7 +265,7 @@ def _as_chunk_size(chunk_size: int | None, n: int, count: int) -> int:
 
 def _check_same_edges(folder: Path, stored: Header, members: Members) -> None:
     """Before version 3 the built-in problem had no fingerprint, so its rows stand in for one."""
-    rows = itertools.islice(files.read_rows(folder, stored), len(members.fingerprint))
+    rows = itertools.islice(files.read_rows(folder, stored), len(members.starts))
     then = {int(row[0]): int(row[COLUMNS.index("edges")]) for row in rows}
     for indices, _, X0s in members.groups(list(then)) if then else ():
         for index in indices[count_edges(X0s) != list(then.values())]:
@@ -298,11 +311,17 @@ def _write_chunk(
     rows, names = [], header.names
     try:
         for indices, sols in solved:
+            if "near_singular" not in header.standard and sols.near_singular.any():
+                warn(
+                    f"Members {indices[sols.near_singular][:8].tolist()} ran near a singular "
+                    "system, where rtol may not bound the error. This older folder has no column "
+                    "for that: a new one marks every such member."
+                )
             for k, row in enumerate(rows_of(indices, sols, header.settings["rtol"])):
                 index, outcome = row[:2]
                 cells = measures.apply(measure, index, sols[k], names).values() if measure else ()
                 if outcome in KEPT:
                     save_solution(folder / "kept" / f"{index}.npz", sols[k])
-                rows.append((*row, *cells))
+                rows.append((*row[: len(header.standard)], *cells))
     finally:  # if the measure raises, the members before this one are not lost
         files.write_rows(folder, header, rows)

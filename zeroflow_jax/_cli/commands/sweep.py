@@ -31,6 +31,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--problem", metavar="MODULE:FUNCTION", help="your own, from a JAX key to (flow, X0)")
     add = parser.add_argument_group("each run").add_argument
     add("--t1", type=float, metavar="T", help="the end time; without it, run to rest")
+    add(
+        "--until", metavar="MODULE:FUNCTION", help="stop where this function of (t, X) changes sign"
+    )
+    add("--jump-ts", type=float, nargs="+", metavar="T", help="the times at which the flows jump")
     add("--solver", choices=SOLVERS, help="default: DIR's, else taylor where safe, else dopri5")
     add("--rtol", type=float, default=RTOL, help=f"default: {RTOL}; diagonal is d_off <= 100 rtol")
     add("--max-steps", type=int, default=MAX_STEPS, metavar="N", help=f"default: {MAX_STEPS}")
@@ -90,6 +94,7 @@ def _report(summary: Sweep, options: argparse.Namespace) -> None:
         print("rows.csv is written once --count takes in every finished member")
     if kept := sum(summary.counts[outcome] for outcome in KEPT):
         goal = "end diagonal" if options.t1 is None else "reach t1"
+        goal += " or stop by --until" if options.until else ""
         print(f"the {kept} that did not {goal}: {options.out / 'kept'}")
     if options.plot:
         figure, (ax,) = common.new_figure(1, 1)
@@ -104,9 +109,9 @@ def command(options: argparse.Namespace) -> int:
         common.check_output(picture, common.PICTURES, "--plot")
     share = _share(options)
     names = ("n", "density", "connected", "count", "seed", "t1", "solver", "rtol", "max_steps")
-    settings = {name: getattr(options, name) for name in (*names, "chunk_size")}
+    settings = {name: getattr(options, name) for name in (*names, "jump_ts", "chunk_size")}
     settings["progress"] = common.shows_progress()
-    for keyword in ("problem", "measure"):
+    for keyword in ("problem", "measure", "until"):
         if (name := getattr(options, keyword)) is not None:
             settings[keyword] = _import_function(f"--{keyword}", name)
     summary = sweep(options.out, **settings, share=share)
