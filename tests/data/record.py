@@ -76,7 +76,8 @@ def interface():
     for name, thing in names.items():
         if inspect.isclass(thing):
             members[name] = attributes(thing)
-            methods = (m for m in members[name] if m in vars(thing))
+            ours = [base for base in thing.__mro__ if base.__module__.startswith("zeroflow_jax")]
+            methods = (m for m in members[name] if any(m in vars(base) for base in ours))
             methods = [m for m in methods if inspect.isroutine(getattr(thing, m))]
             calls |= {f"{name}.{m}": parameters(getattr(thing, m)) for m in methods}
         if callable(thing) and name not in ("Flow", "Status"):
