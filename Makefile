@@ -5,7 +5,7 @@ NEWEST := .venv-newest
 CUDA := $(VENV)/cuda
 PYTEST := pytest -n auto --maxprocesses 4 --dist worksteal -q
 
-.PHONY: demo test test-newest gpu-check lint bench notebooks
+.PHONY: demo test test-newest gpu-check lint docs bench notebooks
 
 demo: $(VENV)/.installed
 	$(BIN)/zeroflow paper
@@ -29,6 +29,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
+# The path lets mkdocstrings find ruff, which lays out the signatures.
+docs: $(VENV)/.installed-docs
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
+
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/run.py
 
@@ -45,6 +49,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@ $(VENV)/.installed
 
 $(VENV)/.installed-bench: pyproject.toml | $(BIN)/python

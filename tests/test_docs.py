@@ -55,7 +55,7 @@ def test_manual(page, tmp_path, monkeypatch, capsys):
     for code, shown in examples(page, "python"):
         exec(compile(code, page, "exec"), names)
         printed = capsys.readouterr().out
-        if shown and not matches(shown, printed):
+        if not matches(shown, printed):
             wrong.append(f"{code}\nshows\n{shown}\nbut prints\n{printed}")
     plt.close("all")
     assert not wrong, "\n".join(wrong)
@@ -123,22 +123,10 @@ def test_a_public_name_has_its_arguments_and_result(name):
 
 
 def test_the_manual_names_what_exists():
-    submodules = (zf.algebra, zf.analysis, zf.examples, zf.plot, zf.random)
-    for name in [*zf.__all__, *(name for module in submodules for name in module.__all__)]:
-        assert re.search(rf"`(\w+\.)*{name}\b", PAGES["api.md"]), name
+    assert set(re.findall(r"`(zf\.[\w.]+)`", PAGES["reference.md"])) == set(PUBLIC)
     tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/test_*.py"))
     for name in re.findall(r"`(test_\w+)`", PAGES["paper.md"]):
         assert f"def {name}(" in tests
-
-
-def test_links_lead_somewhere():
-    for page, text in PAGES.items():
-        folder = ROOT if (ROOT / page).exists() else ROOT / "docs"
-        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-            assert (folder / file).exists(), (page, file)
-            headings = re.findall(r"^#+ (.*)", PAGES.get(Path(file or page).name, ""), re.MULTILINE)
-            anchors = [re.sub(r"[^\w -]", "", name).lower().replace(" ", "-") for name in headings]
-            assert not anchor or anchor in anchors, (page, file, anchor)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
