@@ -4,6 +4,7 @@ The members' arrays have a fixed length, of which only the first `size` count. S
 program serves every count, and the rest cost next to nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._algebra.matrices import take
+from .._algebra.matrices import Matrix, take
+from .._equations.equation import Equation
+from .._inputs import widen
+from .._integrate.problem import Settings
+from .._integrate.run import integrate
+from .._results.solution import Solution
+
+
+def solve_member(equation: Equation, X0: Matrix, settings: Settings) -> Solution:
+    return integrate(equation, widen(X0), settings)
 
 
 def length(members: Any) -> int:
@@ -24,14 +34,16 @@ def pick(members: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: take(x, index), members)
 
 
+def blank(function: Callable, item: Any) -> Any:
+    """Zeros in the shape of `function(item)`."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, item))
+
+
 def _in_turn(function: Callable, items: Any, wanted: Any) -> Any:
     # Reverse mode solves each item again, rather than hold every item's checkpoints.
     function = jax.jit(jax.checkpoint(function))  # pyright: ignore[reportPrivateImportUsage]
-
-    def blank(item: Any) -> Any:
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(function, item))
-
-    return jax.lax.map(lambda x: jax.lax.cond(x[0], function, blank, x[1]), (wanted, items))
+    skip = functools.partial(blank, function)
+    return jax.lax.map(lambda x: jax.lax.cond(x[0], function, skip, x[1]), (wanted, items))
 
 
 def in_blocks(function: Callable, width: int | None, members: Any, shared: Any, size: Array) -> Any:

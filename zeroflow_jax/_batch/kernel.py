@@ -2,8 +2,10 @@
 units.
 
 Only the series is its own. A member is prepared, has its steps checked and chosen, and is concluded
-by the code of a single run, so it takes the same steps to within rounding. When it ends, the next
-member takes its lane. One whose system is close to singular is solved again by itself.
+by the code of a single run. When it ends, the next member takes its lane. Where its system is close
+to singular, it takes the step alone, as a single run would.
+
+No number passes between lanes, so a member's result does not depend on the others, to the last bit.
 """
 
 import functools
@@ -16,97 +18,66 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._algebra.matrices import Scalar, Vector, or_else
+from .._algebra.matrices import Matrix, Scalar, Vector, norm, or_else
 from .._equations.equation import Equation, Projection
 from .._equations.series import Expansion, Series, record_equation
+from .._inputs import widen
 from .._integrate.control import decide
-from .._integrate.loop import Run, advance, flow_time, goes_on
-from .._integrate.problem import Problem, Settings
+from .._integrate.loop import Run, begin, flow_time, goes_on
+from .._integrate.problem import Problem, Settings, prepare, series_kind
 from .._integrate.run import conclude
-from .._integrate.taylor import Taylor, TaylorStepper
+from .._integrate.stepper import Front, Step
+from .._integrate.taylor import Taylor
 from .._projection.dense import is_doubtful
+from .._results import monitors
 from .._results.solution import Solution
 from .._transforms import join, select, split
 from .._types import PyTree
+from .blocks import blank, in_blocks, length, pick, solve_member
 from .kernel_series import LANES, Workspace, expand, workspace
-from .members import blank, length, pick
 
-_LARGEST = 14
+SMALLEST, LARGEST = 3, 14
 
 
-def serves(equation: Equation, settings: Settings) -> bool:
-    """Can the kernel solve this member? It needs a real matrix, and a constant v and w."""
+def obstacle(equation: Equation, settings: Settings) -> str | None:
+    """What the kernel needs and this member lacks, if anything. Only shapes are read."""
+    if not isinstance(settings.solver, Taylor | None):
+        return "solver=zf.Taylor()"
+    if equation.space.hermitian or not SMALLEST <= equation.space.n <= LARGEST:
+        return f"real matrices with n from {SMALLEST} to {LARGEST}"
+    extras = settings.ts, settings.jump_ts, settings.until
+    if settings.dense or settings.eigenvectors or any(x is not None for x in extras):
+        return "a run without ts, jump_ts, until, dense and eigenvectors"
+    if not isinstance(equation, Projection) or equation.timed or not _is_constant(equation):
+        return "a flow that keeps zeros and has a constant v and w, such as ZeroFlow"
+    if not equation.routes[-1].route.startswith("dense"):
+        return 'the dense route, which method="auto" leaves if ‖X − mean‖² / weight is over 1e6'
+    return None
 
-    def is_constant(equation: Equation) -> bool:
+
+def _is_constant(equation: Equation) -> bool:
+    def look(equation: Equation) -> bool:
         tape = record_equation(equation, 0.0, jnp.zeros((equation.space.n,) * 2))[0]
         return not any(output in tape.moving for output in tape.outputs)
 
-    return (
-        isinstance(equation, Projection)
-        and equation.space.n <= _LARGEST
-        and equation.routes[-1].route.startswith("dense")
-        and isinstance(settings.solver, Taylor | None)
-        and settings.ts is None
-        and not (equation.space.hermitian or equation.timed or settings.eigenvectors)
-        and not settings.dense
-        and series_kind(equation)[1]
-        and eqx.filter_eval_shape(is_constant, equation)
-    )
+    return series_kind(equation)[1] and eqx.filter_eval_shape(look, equation)
 
 
 class _Lane(NamedTuple):
     problem: list  # its arrays
     v: Vector
     w: Scalar
-    wm: Vector
-    run: Run
-    leaves: Array  # whether the kernel has given the member up
+    wm: Vector  # w in the pattern, and 0 outside
+    run: Run  # whose front holds `_moments` in place of eigenvalues
 
 
 class _State(NamedTuple):
     lanes: _Lane
     members: Array  # the number of each lane's member, or the length of the chunk if it has none
     due: Array  # the lanes that wait for a new member
-    taken: Array  # the members that have had a lane
+    taken: Array  # how many members have had a lane
     series: Workspace
-    results: tuple[Solution, Array]  # with a last row for the lanes that have no member
-
-
-def _eigenvalues(problem: Problem, y: Vector, square: Vector) -> Vector:
-    """An estimate of the state's eigenvalues from the traces of X² and X³, in place of `eigh`.
-
-    Each trace shows the eigenvalues' drift along one direction. `conclude` measures all of it.
-    """
-    start, weighted = problem.stepper.accuracy.eigenvalues, problem.equation.space.multiplicity() * y
-    second, third = jnp.sum(weighted * y) - jnp.sum(start**2), jnp.sum(weighted * square - 0) - jnp.sum(start**3)
-    along = start * second / (2 * jnp.sum(start**2)) + start**2 * third / (3 * jnp.sum(start**4))
-    return start + along / 2
-
-
-def _step(static: tuple, state: _State) -> _State:
-    def move(lane: _Lane) -> tuple[Scalar, Vector]:
-        end, run = join(lane.problem, static).end, lane.run
-        t1 = jnp.where(run.memory.end > end * (1 - 2e-14), end, run.memory.end)
-        return t1, run.y + run.front.series.change(t1 - flow_time(run.t))
-
-    def check(lane: _Lane, t1: Scalar, y1: Vector, new: tuple) -> tuple[_Lane, Array]:
-        problem, run, (rates, pivots, square) = join(lane.problem, static), lane.run, new
-        t0, size, pivot = flow_time(run.t), problem.equation.space.norm(y1) ** 2, pivots.min()
-        series, eigenvalues = Series(rates, run.front.own.reach), _eigenvalues(problem, y1, square)
-        expansion = Expansion(series, eigenvalues, pivot / jnp.minimum(size, lane.w))
-        step = problem.stepper.checked(t0, t1, y1, run.front, expansion)
-        keep, memory = decide(problem, run.memory, t0, t1, run.y, step)
-        run = Run(*select(keep, (t1, y1, step.front), run[:3]), memory, None, None)
-        leaves = is_doubtful(pivot, size, lane.w) | ~jnp.isfinite(step.error)
-        return lane._replace(run=run, leaves=leaves), leaves | ~goes_on(problem, run)
-
-    lanes = state.lanes
-    t1, y1 = jax.vmap(move)(lanes)
-    degree = join(pick(lanes.problem, 0), static).stepper.degree
-    series = expand(state.series, y1.T, lanes.v.T, lanes.wm.T, lanes.run.front.own.reach, degree)
-    lanes, ended = jax.vmap(check, (0, 0, 0, -1))(lanes, t1, y1, series[:3])
-    due = ended & (state.members < length(state.results) - 1)
-    return state._replace(lanes=lanes, due=due, series=series)
+    results: Solution  # with a last row for the lanes that have no member
 
 
 def _put(stack: PyTree, index: Array, item: PyTree) -> PyTree:
@@ -114,51 +85,149 @@ def _put(stack: PyTree, index: Array, item: PyTree) -> PyTree:
     return jax.tree.map(put, stack, item)
 
 
-def in_kernel(
-    start: Callable[[PyTree], tuple[Problem, Run]], members: PyTree, size: Array
-) -> tuple[Solution, Array]:
-    """The solutions of the first `size` members, and the steps that each took in the kernel."""
-    count = length(members)
-    example = start(pick(members, 0))[0]
-    static, space = split(example)[1], example.equation.space
+def _for_each(flags: Array, body: Callable[[Array, PyTree], PyTree], value: PyTree) -> PyTree:
+    """`value = body(k, value)` for each k whose flag is set."""
 
-    def enter(number: Array) -> _Lane:
-        problem, run = start(pick(members, jnp.minimum(number, count - 1)))
-        equation = problem.equation
-        w, v = equation.terms(0.0, problem.centred)
-        v, wm = space.pack(equation.pattern(v)), w * space.entries(equation.pattern.mask)
-        return _Lane(split(problem)[0], v, w, wm, run, jnp.array(False))
+    def turn(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        k = jnp.argmax(carry[0])
+        return _put(carry[0], k, jnp.array(False)), body(k, carry[1])
 
-    def finish(lane: _Lane) -> tuple[Solution, Array]:
-        problem = join(lane.problem, static)
-        run = jax.lax.cond(lane.leaves, lambda: advance(problem), lambda: lane.run)
-        return conclude(problem, run), lane.run.memory.steps.astype(float)
+    return jax.lax.while_loop(lambda carry: carry[0].any(), turn, (flags, value))[1]
 
-    def change(state: _State) -> _State:
-        """Finish one lane's member, and give it the next."""
-        k = jnp.argmax(state.due)
-        lane, old = pick(state.lanes, k), state.members[k]
-        result = jax.lax.cond(old < count, finish, functools.partial(blank, finish), lane)
-        new = jnp.where(state.taken < size, state.taken, count)
-        lanes, numbers, due = _put(state[:3], k, (enter(new), new, jnp.array(False)))
-        results = _put(state.results, old, result)
-        return _State(lanes, numbers, due, state.taken + 1, state.series, results)
 
-    def busy(state: _State) -> Array:
-        return jnp.any(state.members < count)
+def _moments(problem: Problem, second: Scalar, third: Scalar) -> Vector:
+    """The traces of X² and X³, scaled to move no further than X's eigenvalues do.
 
-    def cycle(state: _State) -> _State:
-        state = jax.lax.while_loop(lambda state: state.due.any(), change, state)
-        step = functools.partial(_step, static)
-        return jax.lax.while_loop(lambda state: busy(state) & ~state.due.any(), step, state)
+    They stand in for `eigh` in the check of a step. `conclude` measures the whole drift.
+    """
+    start = problem.stepper.accuracy.eigenvalues
+    slopes = jnp.stack([2 * norm(start), 3 * norm(start**2)])
+    return jnp.stack([second, third]) / or_else(np.sqrt(2) * slopes, 1.0)
+
+
+def _with_eigenvalues(front: Front, eigenvalues: Vector) -> Front:
+    return front._replace(own=front.own._replace(eigenvalues=eigenvalues))
+
+
+def _enter(equation: Equation, X0: Matrix, settings: Settings) -> tuple[_Lane, tuple]:
+    """A member's lane, and what is static in its problem."""
+    problem, space = prepare(equation, widen(X0), settings), equation.space
+    assert isinstance(problem.equation, Projection)
+    run, start = begin(problem), problem.stepper.accuracy.eigenvalues
+    moments = _moments(problem, jnp.sum(start**2), jnp.sum(start**3))
+    run = run._replace(front=_with_eigenvalues(run.front, moments))
+    (w, v), pattern = problem.equation.terms(0.0, problem.centred), problem.equation.pattern
+    arrays, static = split(problem)
+    return _Lane(arrays, space.pack(pattern(v)), w, w * space.entries(pattern.mask), run), static
+
+
+def _move(static: tuple, lane: _Lane) -> tuple[Scalar, Vector]:
+    """The time and state at the end of the lane's next step."""
+    end, run = join(lane.problem, static).end, lane.run
+    t1 = jnp.where(run.memory.end > end * (1 - 2e-14), end, run.memory.end)
+    return t1, run.y + run.front.series.change(t1 - flow_time(run.t))
+
+
+def _check(static: tuple, lane: _Lane, t1: Scalar, y1: Vector, new: tuple) -> tuple[Step, Array]:
+    """The step, and whether it must be taken again with more care."""
+    problem, run, (rates, pivots, square) = join(lane.problem, static), lane.run, new
+    weighted, pivot = problem.equation.space.multiplicity() * y1, pivots.min()
+    size, moments = jnp.sum(weighted * y1), jnp.sum(weighted * square)
+    moments, size = _moments(problem, size, moments), or_else(size, lane.w)
+    series = Series(rates, run.front.own.reach)
+    expansion = Expansion(series, moments, pivot / jnp.minimum(size, lane.w))
+    step = problem.stepper.checked(flow_time(run.t), t1, y1, run.front, expansion)
+    # A minimum may pass over a pivot that is NaN, but the error cannot.
+    return step, is_doubtful(pivot, size, lane.w) | ~jnp.isfinite(step.error)
+
+
+def _step_alone(static: tuple, lane: _Lane, t1: Scalar, moments: Vector) -> Step:
+    problem, run = join(lane.problem, static), lane.run
+    front = _with_eigenvalues(run.front, monitors.spectrum(problem.equation.space.unpack(run.y)))
+    step = problem.stepper.step(flow_time(run.t), t1, run.y, front)
+    return step._replace(front=_with_eigenvalues(step.front, moments))
+
+
+def _decide(static: tuple, lane: _Lane, t1: Scalar, step: Step) -> tuple[Run, Array]:
+    problem, run = join(lane.problem, static), lane.run
+    keep, memory = decide(problem, run.memory, flow_time(run.t), t1, run.y, step)
+    t = jnp.where(run.memory.steps == 0, run.t, t1)  # the priming step stays before the start
+    run = Run(*select(keep, (t, step.y, step.front), run[:3]), memory, None, None)
+    return run, goes_on(problem, run)
+
+
+def _step(static: tuple, state: _State) -> _State:
+    """One step in every lane."""
+    lanes, taken = state.lanes, state.members < length(state.results) - 1
+    t1, y1 = jax.vmap(functools.partial(_move, static))(lanes)
+    degree = jax.vmap(lambda arrays: join(arrays, static).stepper.degree)(lanes.problem).max()
+    new = expand(state.series, y1.T, lanes.v.T, lanes.wm.T, lanes.run.front.own.reach, degree)
+    check = jax.vmap(functools.partial(_check, static), (0, 0, 0, -1))
+    steps, doubtful = check(lanes, t1, y1, new[:3])
+
+    def again(k: Array, steps: Step) -> Step:
+        mine = pick((lanes, t1, steps.front.own.eigenvalues), k)
+        return _put(steps, k, _step_alone(static, *mine)._replace(curve=None))
+
+    steps = _for_each(doubtful & taken, again, steps._replace(curve=None))
+    steps = steps._replace(curve=lanes.run.front.series)
+    runs, going = jax.vmap(functools.partial(_decide, static))(lanes, t1, steps)
+    return state._replace(lanes=lanes._replace(run=runs), due=taken & ~going, series=new)
+
+
+def _solve(members: PyTree, shared: PyTree, size: Array) -> Solution:
+    count, found = length(members), []
+
+    @jax.jit
+    def enter(mine: PyTree) -> _Lane:
+        lane, static = _enter(*eqx.combine(mine, shared))
+        found.append(static)
+        return lane
+
+    lane = blank(enter, pick(members, 0))
+    static, stepper = found[0], join(lane.problem, found[0]).stepper
+
+    @jax.jit
+    def finish(lane: _Lane) -> Solution:
+        return conclude(join(lane.problem, static), lane.run)
+
+    def refill(k: Array, state: _State) -> _State:
+        results = _put(state.results, state.members[k], finish(pick(state.lanes, k)))
+        number = jnp.where(state.taken < size, state.taken, count)
+        lane = enter(pick(members, jnp.minimum(number, count - 1)))
+        lanes, numbers = _put(state[:2], k, (lane, number))
+        return state._replace(lanes=lanes, members=numbers, taken=state.taken + 1, results=results)
+
+    def steps(state: _State) -> _State:
+        """Fill the lanes that are due, and step until another is."""
+        state = _for_each(state.due, refill, state)
+        busy, step = jnp.any(state.members < count), functools.partial(_step, static)
+        state = state._replace(due=jnp.zeros(LANES, bool))
+        return jax.lax.while_loop(lambda state: busy & ~state.due.any(), step, state)
 
     def stacked(item: PyTree, rows: int) -> PyTree:
         return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), item)
 
-    lane, none = jax.eval_shape(enter, size), jnp.full(LANES, count, np.int32)
-    series, results = workspace(space.n, example.stepper.length), jax.eval_shape(finish, lane)
-    state = _State(
-        stacked(lane, LANES), none, none > 0, jnp.int32(0), series, stacked(results, count + 1)
+    first = _State(
+        lanes=stacked(lane, LANES),
+        members=jnp.full(LANES, count, np.int32),
+        due=jnp.ones(LANES, bool),
+        taken=jnp.int32(0),
+        series=workspace(stepper.equation.space.n, stepper.length),
+        results=stacked(blank(finish, lane), count + 1),
     )
-    state = jax.lax.while_loop(lambda state: state.due.any(), cycle, state)
-    return jax.tree.map(lambda x: x[:count], state.results)
+    results = jax.lax.while_loop(lambda state: state.due.any(), steps, first).results
+    return jax.tree.map(lambda x: x[:count], results)
+
+
+@eqx.filter_custom_jvp
+def in_kernel(members: PyTree, shared: PyTree, size: Array) -> Solution:
+    """`solve_member` for the first `size` members. A vmap takes its batches one after another."""
+    arrays, static = split((members, shared, size))
+    return jax.custom_batching.sequential_vmap(lambda arrays: _solve(*join(arrays, static)))(arrays)
+
+
+@in_kernel.def_jvp
+def _in_kernel_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    """A differentiated run takes steps of its own, so the kernel has no part in it."""
+    return eqx.filter_jvp(functools.partial(in_blocks, solve_member, None), primals, tangents)

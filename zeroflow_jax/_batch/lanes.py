@@ -26,17 +26,13 @@ from .._inputs import is_traced, widen
 from .._integrate.derivatives import allows_forward_mode, reverse_mode_only
 from .._integrate.loop import Run, advance, begin, goes_on
 from .._integrate.problem import Problem, Settings, prepare
-from .._integrate.run import conclude, integrate
+from .._integrate.run import conclude
 from .._results.solution import Solution
-from .blocks import in_blocks, length, pick
+from .blocks import in_blocks, length, pick, solve_member
 
 _TURN = 4  # steps in a round. A member that ends leaves its lane idle for half of one.
 _NARROWING = 16
 _PROGRAMS = 3  # each width is compiled
-
-
-def solve_member(equation: Equation, X0: Matrix, settings: Settings) -> Solution:
-    return integrate(equation, widen(X0), settings)
 
 
 def widths(lanes: int) -> list[int]:

@@ -29,6 +29,11 @@ def _size(X: Matrix, w: Scalar) -> Scalar:
     return or_else(squared_norm(X), w)
 
 
+def is_doubtful(pivot: Scalar, size: Scalar, w: Scalar) -> Array:
+    """May a plain Cholesky with this least pivot have lost digits? `size` is ‖X‖²."""
+    return ~(pivot > _SMALL_PIVOT * size) | (w < _SMALL_WEIGHT * size)
+
+
 @jax.jit
 def _factorise(X: Matrix, pattern: Pattern, w: Scalar, shift: Array | float) -> Array:
     return cholesky(system_matrix(X, weights(X, pattern, w, shift)))
@@ -74,7 +79,7 @@ class _Guarded(System):
 def dense(X: Matrix, pattern: Pattern, w: Scalar, many: bool, careful: Route = _shifted) -> System:
     factor, size = _factorise(X, pattern, w, 0.0), _size(X, w)
     pivot = pivot_of(factor)  # NaN if the factorisation broke down
-    doubtful = ~(pivot > _SMALL_PIVOT * size) | (w < _SMALL_WEIGHT * size)
+    doubtful = is_doubtful(pivot, size, w)
 
     def factored() -> System:
         return careful(X, pattern, w, many)
