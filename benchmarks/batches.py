@@ -9,15 +9,18 @@ from measure import Ratio, race
 from solves import random_problems, require_agreement
 
 import zeroflow_jax as zf
-from zeroflow_jax._batch.budget import footprint
-from zeroflow_jax._solve.solve_batch import members_of, solve_counting
+from zeroflow_jax._batch.layout import footprint
+from zeroflow_jax._batch.schedule import solve_members
+from zeroflow_jax._solve.solve_batch import members_of
 
 
 def lanes() -> list[Ratio]:
     key, count, width = jax.random.key(0), 10_000, 256
     X0s = zf.random.matrix(key, zf.random.pattern(key, 8, 0.4, count=count))
     options = {"rtol": 1e-8, "solver": zf.Taylor(), "max_steps": 20_000}
-    sols, spent = solve_counting(zf.ZeroFlow(), X0s, None, False, "vectorized", width, options)
+    sols, spent = solve_members(
+        *members_of(zf.ZeroFlow(), X0s, None, **options), "vectorized", width
+    )
     steps = np.asarray(sols.num_steps) + 1  # with the one that expands the path at its start
     waiting = sum(width * block.max() for block in np.split(steps, range(width, count, width)))
     print(f"\n{count} members to rest at n = 8 in {width} lanes: {sols.message}")

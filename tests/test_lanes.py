@@ -11,9 +11,10 @@ import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
-from zeroflow_jax._batch.budget import footprint
+from zeroflow_jax._batch.layout import footprint
+from zeroflow_jax._batch.schedule import solve_members
 from zeroflow_jax._cli.commands import check
-from zeroflow_jax._solve.solve_batch import members_of, solve_counting
+from zeroflow_jax._solve.solve_batch import members_of
 
 X0S = np.stack([ref.sparse(3, seed, 1.5) for seed in range(130)])
 BRACKET = zf.DoubleBracketFlow()
@@ -24,7 +25,7 @@ def test_lanes_are_refilled_and_members_end_as_they_do_alone(solver, compiles):
     options = {"solver": solver, "ts": [0.0, 0.3, 2.0, 1e5], "eigenvectors": True, "rtol": 1e-8}
 
     def run(X0s):
-        return solve_counting(BRACKET, X0s, None, False, "vectorized", 16, dict(options))
+        return solve_members(*members_of(BRACKET, X0s, None, **options), "vectorized", 16)
 
     X0s = X0S.copy()
     X0s[::32] = [[0, 0.01, 0], [0.01, 0.01, 0.01], [0, 0.01, 20]]  # stiff, and so slow

@@ -33,13 +33,24 @@ from .._results import monitors
 from .._results.solution import Solution
 from .._transforms import join, select, split
 from .._types import PyTree
-from .blocks import blank, in_blocks, length, pick, solve_member
-from .kernel_series import LANES, Workspace, expand, workspace
+from .kernel_series import LANES, Workspace, expand, on_one_thread, workspace
+from .members import blank, first, holds_tracer, in_blocks, length, pick, solve_member
 
 SMALLEST, LARGEST = 3, 14
 
 
-def obstacle(equation: Equation, settings: Settings) -> str | None:
+def repays(n: int, count: float) -> bool:
+    """The kernel takes seconds longer to compile, and saves about 5 n³ µs on a short run."""
+    return count * n**3 >= 500_000
+
+
+def chunk_size(n: int) -> int:
+    """About a second's work. At its end, lanes stand idle while the last members finish."""
+    return min(2**23 // n**4, 2048)
+
+
+@eqx.filter_jit  # which keeps the answer
+def obstacle(equation: Equation, X0: Matrix, settings: Settings) -> str | None:
     """What the kernel needs and this member lacks, if anything. Only shapes are read."""
     if not isinstance(settings.solver, Taylor | None):
         return "solver=zf.Taylor()"
@@ -208,7 +219,7 @@ def _solve(members: PyTree, shared: PyTree, size: Array) -> Solution:
     def stacked(item: PyTree, rows: int) -> PyTree:
         return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape), x.dtype), item)
 
-    first = _State(
+    state = _State(
         lanes=stacked(lane, LANES),
         members=jnp.full(LANES, count, np.int32),
         due=jnp.ones(LANES, bool),
@@ -216,18 +227,27 @@ def _solve(members: PyTree, shared: PyTree, size: Array) -> Solution:
         series=workspace(stepper.equation.space.n, stepper.length),
         results=stacked(blank(finish, lane), count + 1),
     )
-    results = jax.lax.while_loop(lambda state: state.due.any(), steps, first).results
+    results = on_one_thread(lambda state: state.due.any(), steps, state).results
     return jax.tree.map(lambda x: x[:count], results)
 
 
+_one_by_one = functools.partial(in_blocks, solve_member, None)
+
+
 @eqx.filter_custom_jvp
-def in_kernel(members: PyTree, shared: PyTree, size: Array) -> Solution:
-    """`solve_member` for the first `size` members. A vmap takes its batches one after another."""
+def _transformable(members: PyTree, shared: PyTree, size: Array) -> Solution:
+    """`_solve`, for which a vmap takes its batches one after another."""
     arrays, static = split((members, shared, size))
     return jax.custom_batching.sequential_vmap(lambda arrays: _solve(*join(arrays, static)))(arrays)
 
 
-@in_kernel.def_jvp
-def _in_kernel_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+@_transformable.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     """A differentiated run takes steps of its own, so the kernel has no part in it."""
-    return eqx.filter_jvp(functools.partial(in_blocks, solve_member, None), primals, tangents)
+    return eqx.filter_jvp(_one_by_one, primals, tangents)
+
+
+def in_kernel(members: PyTree, shared: PyTree, size: Array) -> Solution:
+    """`solve_member` for the first `size` members."""
+    method = _one_by_one if holds_tracer(*first(members, shared)) else _transformable
+    return method(members, shared, size)

@@ -12,6 +12,7 @@ since [K, X] is the symmetric part of [G, X], and [y, X] its skew part. For orde
 except that order 0 starts from c = [v, X_0], and adds v to G_0.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -29,10 +30,16 @@ from .._algebra.space import Space
 # With fewer, LLVM unrolls the loop over the lanes and no longer vectorises it. More overflow the
 # cache.
 LANES = 16
+# This hint has XLA compile all the loops into one function, since their small bodies cost less than
+# dispatching them would. It saves a third of the time, but XLA fails to compile such a function if
+# it holds a reduction, a dot, a scatter or work for several threads, or leaves an argument unread.
+# So it is given only to the releases that it was tested on.
+_ONE_FUNCTION = {"xla_cpu_small_call": "true"} if jax.__version_info__ < (0, 13) else {}
 
 Matrices = Float[Array, "n n lanes"]
 Packed = Float[Array, "N lanes"]
 Numbers = Float[Array, " lanes"]
+Stacks = tuple[Array, Array, Array]  # every order of the rates, X and G
 Index = Array | int
 Result = TypeVar("Result")
 
@@ -43,7 +50,17 @@ def apart(function: Callable[..., Result], *arrays: object, **hints: str) -> Res
     Fused, an operand of a product is computed again for every term. The CPU backend fuses across
     `optimization_barrier`, but not across a call that it may not inline.
     """
-    return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false", **hints)
+    return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false", **hints)  # pyright: ignore
+
+
+def on_one_thread(goes_on: Callable, body: Callable[[Result], Result], state: Result) -> Result:
+    """A `while_loop` whose operations XLA does not spread over threads.
+
+    XLA looks for such operations in loops and calls, but not in branches. The outer loop, which
+    turns once, keeps it from seeing that the branch is always taken.
+    """
+    loop = functools.partial(lax.while_loop, goes_on, body)
+    return lax.while_loop(goes_on, lambda s: lax.cond(goes_on(s), loop, lambda s: s, s), state)
 
 
 def _part(A: Array, *index: Index | None) -> Array:
@@ -74,7 +91,7 @@ def _outer(column: Array, row: Array) -> Array:
 
 def _product(A: Matrices, B: Matrices, total: Matrices | float = 0.0) -> Matrices:
     """total + A B, written out term by term. A sum over an axis is ten times slower."""
-    return sum((_outer(_part(A, None, m), _part(B, m)) for m in range(len(B))), total)
+    return sum((_outer(_part(A, None, m), _part(B, m)) for m in range(len(B))), total)  # pyright: ignore
 
 
 def _entries(A: Matrices, i: np.ndarray | Array, j: np.ndarray | Array) -> Array:
@@ -190,21 +207,22 @@ class Workspace(NamedTuple):
 
 def workspace(n: int, length: int) -> Workspace:
     N = packed_size(n)
-    # The products of a smaller tile are so short that LLVM does not vectorise them.
-    side = next((side for side in range(5, N) if N % side == 0), N)
+    # The products of a smaller tile are so short that LLVM does not vectorise them. A single
+    # tile would only be overwritten, and so left unread.
+    side = next((side for side in range(5, N) if N % side == 0), 3)
     tiles = (N // side, N // side, side, side)
     shapes = (length, N), (N,), (N,), tiles, (length + 1, n, n), (length, n, n)
     return Workspace(*(jnp.zeros((*shape, LANES)) for shape in shapes))
 
 
 def _expand(
-    old: Workspace, x: Packed, v: Packed, wm: Packed, scale: Numbers, degree: Array
+    L: Array, stacks: Stacks, x: Packed, v: Packed, wm: Packed, scale: Numbers, degree: Array
 ) -> Workspace:
     X, V = apart(_unpack, x), apart(_unpack, v)
     n, square = len(X), apart(_product, X, X)
     i, j = _pairs(n)
     twice = np.where(i == j, 2.0, 1.0)[:, None]  # E_ii + E_ii
-    L, pivots = _factor(X, square, twice * wm, old.L)
+    L, pivots = _factor(X, square, wm * twice, L)
 
     def right_side(T: Matrices, c: Matrices, X: Matrices) -> Packed:
         r = (_entries(T, i, j) + _entries(T, j, i)) / 2
@@ -213,7 +231,7 @@ def _expand(
             r += take(column, i) * take(row, j) + take(column, j) * take(row, i)
         return r
 
-    def next_order(k: Array, stacks: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def next_order(k: Array, stacks: Stacks) -> Stacks:
         rates, Xs, Gs = stacks
 
         def left(j: Array, T: Matrices) -> Matrices:
@@ -234,7 +252,8 @@ def _expand(
         x = apart(lambda rate, scale: rate * scale[None], rate, scale)
         return _put(rates, rate, k), _put(Xs, _unpack(x), k + 1), _put(Gs, G, k)
 
-    rates, Xs, Gs = _loop(0, degree, next_order, (old.rates, _put(old.X, X, 0), _put(old.G, V, 0)))
+    stacks = stacks[0], _put(stacks[1], X, 0), _put(stacks[2], V, 0)
+    rates, Xs, Gs = _loop(0, degree, next_order, stacks)
     return Workspace(rates, pivots / twice, _entries(square, i, j), L, Xs, Gs)
 
 
@@ -243,8 +262,7 @@ def expand(
 ) -> Workspace:
     """The series of X(t + σ s) up to `degree`, for σ = `scale`. wm is w inside the pattern, else 0.
 
-    The hint has XLA compile all the loops into one function, since their small bodies cost less
-    than dispatching them would. Such a function must hold no reduction, dot or scatter: XLA may
-    hand those to a library, and then fails to compile it.
+    Call it inside `on_one_thread`.
     """
-    return apart(_expand, old, x, v, wm, scale, degree, xla_cpu_small_call="true")
+    stacks = old.rates, old.X, old.G
+    return apart(_expand, old.L, stacks, x, v, wm, scale, degree, **_ONE_FUNCTION)

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -22,24 +22,16 @@ from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, take
 from .._equations.equation import Equation
-from .._inputs import is_traced, widen
+from .._inputs import widen
 from .._integrate.derivatives import allows_forward_mode, reverse_mode_only
 from .._integrate.loop import Run, advance, begin, goes_on
 from .._integrate.problem import Problem, Settings, prepare
 from .._integrate.run import conclude
 from .._results.solution import Solution
-from .blocks import in_blocks, length, pick, solve_member
+from .._types import PyTree
+from .members import first, holds_tracer, in_blocks, length, pick, solve_member
 
 _TURN = 4  # steps in a round. A member that ends leaves its lane idle for half of one.
-_NARROWING = 16
-_PROGRAMS = 3  # each width is compiled
-
-
-def widths(lanes: int) -> list[int]:
-    ladder = [lanes]
-    while ladder[-1] >= 4 and len(ladder) < _PROGRAMS:
-        ladder.append(math.ceil(ladder[-1] / _NARROWING))
-    return ladder
 
 
 @eqx.filter_jit
@@ -94,51 +86,47 @@ def _round(problems: Problem, common: Problem, width: int, queue: _Queue) -> _Qu
     )
 
 
-def _first(members: Any, shared: Any) -> tuple:
-    return eqx.combine(jax.tree.map(lambda x: x[0], members), shared)
-
-
-def _depends(function: Callable, members: Any) -> list[bool]:
+def _depends(function: Callable, members: PyTree) -> list[bool]:
     """Which leaves of `function(member)` depend on the member. Only a vmap rule is told that."""
-    marks, look = [], jax.custom_batching.custom_vmap(lambda leaves: leaves)
+    flags, look = [], jax.custom_batching.custom_vmap(lambda leaves: leaves)
 
     @look.def_vmap
     def _(_size: int, batched: list, leaves: list) -> tuple[list, list]:
-        marks[:] = batched[0]
+        flags[:] = batched[0]
         return leaves, batched[0]
 
     jax.eval_shape(jax.vmap(lambda mine: look(jax.tree.leaves(function(mine)))), members)
-    return marks
+    return flags
 
 
-def _start(limited: bool, width: int, members: Any, shared: Any, size: Array) -> tuple:
+def _start(limited: bool, width: int, members: PyTree, shared: PyTree, size: Array) -> tuple:
     """What differs between the members' problems, what does not, and their runs."""
 
-    def arrays(mine: Any) -> Problem:
+    def arrays(mine: PyTree) -> Problem:
         return eqx.filter(_begin(limited, *eqx.combine(mine, shared))[0], eqx.is_array)
 
-    marks = iter(_depends(arrays, members))
-    first = _begin(limited, *_first(members, shared))[0]
-    differs = jax.tree.map(lambda x: eqx.is_array(x) and next(marks), first)
+    flags = iter(_depends(arrays, members))
+    example = _begin(limited, *first(members, shared))[0]
+    differs = jax.tree.map(lambda x: eqx.is_array(x) and next(flags), example)
 
-    def start(*arguments: Any) -> tuple[Problem, Run]:
+    def start(*arguments: PyTree) -> tuple[Problem, Run]:
         problem, run = _begin(limited, *arguments)
         return eqx.filter(problem, differs), run
 
     problems, runs = in_blocks(start, width, members, shared, size)
-    return problems, eqx.filter(first, differs, inverse=True), runs
+    return problems, eqx.filter(example, differs, inverse=True), runs
 
 
 def _drain(
-    inputs: tuple, size: Array, *, lanes: int, block: int, limited: bool = False
+    inputs: tuple, size: Array, *, widths: tuple[int, ...], block: int, limited: bool = False
 ) -> tuple[Solution, Array]:
     members, shared = inputs
     problems, common, runs = _start(limited, block, members, shared, size)
-    count, ladder = length(members), widths(lanes)
+    count = length(members)
     queue = _Queue(jnp.arange(count, dtype=np.int32), jnp.int32(0), size, runs, jnp.zeros(count))
     # A wide program wastes lanes, and a narrow one takes more rounds. Changing over at the
     # geometric mean bounds both losses alike.
-    for width, narrower in zip(ladder, [*ladder[1:], 0], strict=True):
+    for width, narrower in zip(widths, [*widths[1:], 0], strict=True):
         least = math.isqrt(width * narrower)
         one_round = functools.partial(_round, problems, common, width)
         queue = jax.lax.while_loop(lambda queue, least=least: queue.size > least, one_round, queue)
@@ -150,7 +138,7 @@ _reversible = eqx.filter_custom_vjp(_drain)
 
 
 @_reversible.def_fwd
-def _forward(perturbed: tuple, inputs: tuple, size: Array, **shape: int) -> tuple:
+def _forward(perturbed: tuple, inputs: tuple, size: Array, **shape: PyTree) -> tuple:
     limited = any(jax.tree.leaves([tree[:2] for tree in perturbed]))  # the equation or X0
     sols, spent = _drain(inputs, size, limited=limited, **shape)
     return (sols, spent), sols.num_steps
@@ -158,7 +146,7 @@ def _forward(perturbed: tuple, inputs: tuple, size: Array, **shape: int) -> tupl
 
 @_reversible.def_bwd
 def _backward(
-    steps: Array, cotangents: tuple, perturbed: tuple, inputs: tuple, size: Array, **shape: int
+    steps: Array, cotangents: tuple, perturbed: tuple, inputs: tuple, size: Array, **shape: PyTree
 ) -> tuple:
     """A queue cannot be followed backwards, so the derivative runs the members again in blocks.
 
@@ -181,22 +169,16 @@ def _backward(
     return jax.vjp(solve, moving)[1](cotangents[0])[0]
 
 
-def _holds_tracer(equation: Equation, X0: Matrix, settings: Settings) -> bool:
-    """Does a function of the user's close over one? No rule of ours could see its derivative."""
-    program = eqx.filter_make_jaxpr(_begin)(False, equation, X0, settings)[0]
-    return any(map(is_traced, program.consts))
-
-
 def in_lanes(
-    lanes: int, block: int, members: Any, shared: Any, size: Array
+    widths: tuple[int, ...], block: int, members: PyTree, shared: PyTree, size: Array
 ) -> tuple[Solution, Array]:
     """`solve_member` for the first `size` members, and the lane-steps spent on each.
 
     `block` is the width for all but the stepping: the start, the ending and the derivative.
     The queue knows only reverse mode and keeps no dense output, so other runs go in blocks.
     """
-    equation, X0, settings = _first(members, shared)
+    equation, X0, settings = first(members, shared)
     one_piece = settings.dense or allows_forward_mode(settings.adjoint)
-    if one_piece or _holds_tracer(equation, X0, settings):
+    if one_piece or holds_tracer(equation, X0, settings):
         return in_blocks(solve_member, block, members, shared, size), jnp.zeros(length(members))
-    return _reversible(reverse_mode_only((members, shared)), size, lanes=lanes, block=block)
+    return _reversible(reverse_mode_only((members, shared)), size, widths=widths, block=block)

@@ -1,24 +1,18 @@
 """Solve many problems at once."""
 
 import dataclasses
+import math
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._batch.budget import footprint, result_bytes
-from .._batch.lanes import in_lanes, solve_member
-from .._batch.layout import lay_out
-from .._batch.schedule import map_chunks, map_members
+from .._batch.schedule import solve_members
 from .._flows.base import Flow
 from .._flows.binding import bind_batch
 from .._inputs import as_array, as_stack, host_symmetric
-from .._integrate.derivatives import allows_forward_mode
 from .._integrate.problem import DOPRI5, Condition, Solver
-from .._memory import require_memory
 from .._results.solution import Solution
 from .._types import ArrayLike, MatrixLike, PyTree, ScalarLike
 from .options import make_settings
@@ -34,7 +28,7 @@ def members_of(
     """The arguments of `solve_member` for a batch, and which of their leaves have a batch axis."""
     X0s = as_array(X0s, "X0s", complex_ok=True)
     X0s = host_symmetric(X0s, "X0s", complex_ok=True) if X0s.ndim == 2 else as_stack(X0s, "X0s")
-    equation, marked, count = bind_batch(flow, X0s, "X0s", stacked)
+    equation, own, count = bind_batch(flow, X0s, "X0s", stacked)
     settings = make_settings(t1, members=True, equation=equation, **options)
     t1 = settings.t1
     if t1 is not None and t1.ndim:
@@ -49,39 +43,9 @@ def members_of(
             "each member. Give a stack of shape (count, n, n), or use solve."
         )
     X0s = (jnp if isinstance(X0s, jax.Array) else np).broadcast_to(X0s, (count, *X0s.shape[-2:]))
-    marks = jax.tree.map(lambda _: False, settings)
-    marks = dataclasses.replace(marks, t1=None if t1 is None else t1.ndim == 1)
-    return (equation, X0s, settings), (marked, True, marks)
-
-
-def solve_counting(
-    flow: Flow,
-    X0s: MatrixLike,
-    t1: ScalarLike | ArrayLike | None,
-    stacked: bool,
-    schedule: str,
-    chunk_size: int | None,
-    options: dict,
-) -> tuple[Solution, Array | None]:
-    """The solutions, and in the vectorized schedule the lane-steps spent on each member."""
-    progress = options.pop("progress", False)
-    arguments, marks = members_of(flow, X0s, t1, stacked, **options)
-    equation, count, settings = arguments[0], len(arguments[1]), arguments[2]
-    result = result_bytes(equation.space, settings)
-    require_memory(2 * count * result, f"The result for {count} members", "Solve them in parts.")
-    layout = lay_out(
-        count,
-        equation.working_bytes() + result,
-        schedule,
-        chunk_size,
-        inputs=arguments,
-        measure=lambda: footprint(arguments, marks),
-    )
-    how = {"progress": progress, "forward": allows_forward_mode(settings.adjoint)}
-    if layout.lanes is None:
-        return map_members(solve_member, arguments, marks, layout, **how), None
-    kernel = eqx.Partial(in_lanes, layout.lanes, layout.block)
-    return map_chunks(kernel, arguments, marks, layout, **how)
+    in_axes = jax.tree.map(lambda _: False, settings)
+    in_axes = dataclasses.replace(in_axes, t1=None if t1 is None else t1.ndim == 1)
+    return (equation, X0s, settings), (own, True, in_axes)
 
 
 def solve_batch(
@@ -118,8 +82,10 @@ def solve_batch(
         X0s: a stack (count, n, n) of symmetric or Hermitian matrices, or one for all members.
         t1: the end time, or one for each member. None runs until diagonal or at rest.
         schedule: "sequential" solves members one after another on each core, so none waits for
-            the slowest. "vectorized" is a wide vmap whose lanes are refilled as members finish.
-            "auto" takes the first on a CPU and the second on an accelerator.
+            the slowest. "kernel" steps 16 at a time on each core, and is several times as fast but
+            slower to compile; it is for `ZeroFlow` with `Taylor()` and n from 3 to 14.
+            "vectorized" is a wide vmap whose lanes are refilled as members finish. "auto" takes
+            that on an accelerator, and on a CPU the kernel once count · n³ reaches 500,000.
         chunk_size: the members in one compiled call, or if vectorized, the lanes. None chooses it
             from the device's memory.
         ts: sorted times at which to save X.
@@ -147,19 +113,17 @@ def solve_batch(
     options = dict(  # noqa: C408
         ts=ts, solver=solver, rtol=rtol, atol=atol, tol=tol, until=until, jump_ts=jump_ts,
         dense=dense, eigenvectors=eigenvectors, project=project, max_steps=max_steps,
-        adjoint=adjoint, progress=progress,
+        adjoint=adjoint,
     )  # fmt: skip
-    return solve_counting(flow, X0s, t1, False, schedule, chunk_size, options)[0]
+    members = members_of(flow, X0s, t1, False, **options)
+    return solve_members(*members, schedule, chunk_size, progress=progress)[0]
 
 
 def solve_stacked(
-    flows: Flow,
-    X0s: MatrixLike,
-    t1: ScalarLike | ArrayLike | None = None,
-    *,
-    schedule: str = "auto",
-    chunk_size: int | None = None,
-    **options: PyTree,
+    flows: Flow, X0s: MatrixLike, t1: ScalarLike | ArrayLike | None = None, **options: PyTree
 ) -> Solution:
-    """`solve_batch` for flows whose every array has a batch axis. It also takes `locates`."""
-    return solve_counting(flows, X0s, t1, True, schedule, chunk_size, options)[0]
+    """`solve_batch` for flows whose every array has a batch axis. It also takes `locates`.
+
+    The schedule does not depend on the count, and so neither does a member's rounding.
+    """
+    return solve_members(*members_of(flows, X0s, t1, True, **options), total=math.inf)[0]

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._algebra.matrices import Matrix, Scalar
-from .._batch.lanes import solve_member
 from .._batch.layout import Layout
+from .._batch.members import solve_member
 from .._batch.schedule import map_members
 from .._equations.equation import Equation
 from .._integrate.problem import Settings

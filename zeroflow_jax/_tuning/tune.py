@@ -11,8 +11,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._algebra.matrices import Scalar
-from .._batch.budget import Footprint, footprint
-from .._batch.layout import lay_out
+from .._batch.layout import Footprint, footprint, lay_out
 from .._cores import one_blas_thread
 from .._flows.base import Flow
 from .._flows.binding import check_flow
