@@ -85,12 +85,8 @@ def test_the_series_begins_with_the_definition(n):
     X0s, D = X0s + X0s.mT, ref.counting(n)
     _, i, j = zf._algebra.space.Space(n, False).coordinates()
     x, v = X0s[:, i, j].T, np.tile(D[i, j], (16, 1)).T
-
-    def expand(state):
-        return False, kernel_series.expand(state[1], x, v, 1.0 * (x != 0), np.ones(16), np.int32(2))
-
-    start = True, kernel_series.workspace(n, 2)
-    rates = kernel_series.on_one_thread(lambda state: state[0], expand, start)[1].rates[..., -1]
+    arguments = kernel_series.workspace(n, 2), x, v, 1.0 * (x != 0), np.ones(16), np.int32(2)
+    rates = jax.jit(kernel_series.expand)(*arguments).rates[..., -1]
     X, mask = X0s[-1], ref.mask_of(X0s[-1])
     velocity = ref.field(X, D, mask)
     assert_allclose(rates[0], velocity[i, j], atol=1e-9)

@@ -33,7 +33,7 @@ from .._results import monitors
 from .._results.solution import Solution
 from .._transforms import join, select, split
 from .._types import PyTree
-from .kernel_series import LANES, Workspace, expand, on_one_thread, workspace
+from .kernel_series import LANES, Workspace, expand, workspace
 from .members import blank, first, holds_tracer, in_blocks, length, pick, solve_member
 
 SMALLEST, LARGEST = 3, 14
@@ -227,7 +227,7 @@ def _solve(members: PyTree, shared: PyTree, size: Array) -> Solution:
         series=workspace(stepper.equation.space.n, stepper.length),
         results=stacked(blank(finish, lane), count + 1),
     )
-    results = on_one_thread(lambda state: state.due.any(), steps, state).results
+    results = jax.lax.while_loop(lambda state: state.due.any(), steps, state).results
     return jax.tree.map(lambda x: x[:count], results)
 
 

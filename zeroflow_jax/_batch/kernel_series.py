@@ -12,7 +12,6 @@ since [K, X] is the symmetric part of [G, X], and [y, X] its skew part. For orde
 except that order 0 starts from c = [v, X_0], and adds v to G_0.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -33,7 +32,9 @@ LANES = 16
 # This hint has XLA compile all the loops into one function, since their small bodies cost less than
 # dispatching them would. It saves a third of the time, but XLA fails to compile such a function if
 # it holds a reduction, a dot, a scatter or work for several threads, or leaves an argument unread.
-# So it is given only to the releases that it was tested on.
+# An operation is work for several threads if it does more flops than it touches bytes, which a
+# product of three different matrices does from n = 17. The hint is given only to the releases that
+# it was tested on.
 _ONE_FUNCTION = {"xla_cpu_small_call": "true"} if jax.__version_info__ < (0, 13) else {}
 
 Matrices = Float[Array, "n n lanes"]
@@ -51,16 +52,6 @@ def apart(function: Callable[..., Result], *arrays: object, **hints: str) -> Res
     `optimization_barrier`, but not across a call that it may not inline.
     """
     return set_xla_metadata(jax.jit(function)(*arrays), inlineable="false", **hints)  # pyright: ignore
-
-
-def on_one_thread(goes_on: Callable, body: Callable[[Result], Result], state: Result) -> Result:
-    """A `while_loop` whose operations XLA does not spread over threads.
-
-    XLA looks for such operations in loops and calls, but not in branches. The outer loop, which
-    turns once, keeps it from seeing that the branch is always taken.
-    """
-    loop = functools.partial(lax.while_loop, goes_on, body)
-    return lax.while_loop(goes_on, lambda s: lax.cond(goes_on(s), loop, lambda s: s, s), state)
 
 
 def _part(A: Array, *index: Index | None) -> Array:
@@ -89,9 +80,9 @@ def _outer(column: Array, row: Array) -> Array:
     return lax.broadcast_in_dim(column, shape, (0, 2)) * lax.broadcast_in_dim(row, shape, (1, 2))
 
 
-def _product(A: Matrices, B: Matrices, total: Matrices | float = 0.0) -> Matrices:
+def _product(A: Matrices, B: Matrices, total: Matrices) -> Matrices:
     """total + A B, written out term by term. A sum over an axis is ten times slower."""
-    return sum((_outer(_part(A, None, m), _part(B, m)) for m in range(len(B))), total)  # pyright: ignore
+    return sum((_outer(_part(A, None, m), _part(B, m)) for m in range(len(B))), total)
 
 
 def _entries(A: Matrices, i: np.ndarray | Array, j: np.ndarray | Array) -> Array:
@@ -219,17 +210,10 @@ def _expand(
     L: Array, stacks: Stacks, x: Packed, v: Packed, wm: Packed, scale: Numbers, degree: Array
 ) -> Workspace:
     X, V = apart(_unpack, x), apart(_unpack, v)
-    n, square = len(X), apart(_product, X, X)
+    n, square = len(X), apart(_product, X, apart(_transposed, X), apart(jnp.zeros_like, X))
     i, j = _pairs(n)
     twice = np.where(i == j, 2.0, 1.0)[:, None]  # E_ii + E_ii
     L, pivots = _factor(X, square, wm * twice, L)
-
-    def right_side(T: Matrices, c: Matrices, X: Matrices) -> Packed:
-        r = (_entries(T, i, j) + _entries(T, j, i)) / 2
-        for m in range(n):
-            column, row = _part(c, None, m), _part(X, m)
-            r += take(column, i) * take(row, j) + take(column, j) * take(row, i)
-        return r
 
     def next_order(k: Array, stacks: Stacks) -> Stacks:
         rates, Xs, Gs = stacks
@@ -238,15 +222,18 @@ def _expand(
             return sum((_outer(_part(Gs, j, None, m), _part(Xs, k - j, m)) for m in range(n)), T)
 
         def right(j: Array, T: Matrices) -> Matrices:
-            return sum((-_outer(_part(Xs, k - j, None, m), _part(Gs, j, m)) for m in range(n)), T)
+            for m in range(n):
+                T -= _outer(_part(Xs, k - j, None, m), _part(Gs, j, m))
+            return T
 
         terms = jnp.maximum(k, 1)
         T = _loop(0, terms, right, _loop(0, terms, left, jnp.zeros_like(X)))
-        c = apart(lambda T: (T - _transposed(T)) / 2, T)
-        z = _substitute(L, apart(right_side, T, c, X))
+        c = apart(lambda T: T - _transposed(T), T)  # twice the c above
+        R = apart(_product, c, X, T)
+        z = _substitute(L, apart(lambda R: (_entries(R, i, j) + _entries(R, j, i)) / 2, R))
         z = apart(lambda z: z * twice, z)
         Z = apart(_unpack, z)
-        S = apart(lambda Z, X, c: _product(Z, X, c / -2), Z, X, c)
+        S = apart(lambda Z, X, c: _product(Z, X, c / -4), Z, X, c)
         G = _transposed(S) - S - Z + (k == 0).astype(float) * V
         rate = z * wm * (2 / (k + 1.0))
         x = apart(lambda rate, scale: rate * scale[None], rate, scale)
@@ -260,9 +247,6 @@ def _expand(
 def expand(
     old: Workspace, x: Packed, v: Packed, wm: Packed, scale: Numbers, degree: Array
 ) -> Workspace:
-    """The series of X(t + σ s) up to `degree`, for σ = `scale`. wm is w inside the pattern, else 0.
-
-    Call it inside `on_one_thread`.
-    """
+    """The series of X(t + σ s) up to `degree`, for σ = `scale`. wm is w inside the pattern, else 0."""
     stacks = old.rates, old.X, old.G
     return apart(_expand, old.L, stacks, x, v, wm, scale, degree, **_ONE_FUNCTION)
