@@ -247,6 +247,6 @@ def _expand(
 def expand(
     old: Workspace, x: Packed, v: Packed, wm: Packed, scale: Numbers, degree: Array
 ) -> Workspace:
-    """The series of X(t + σ s) up to `degree`, for σ = `scale`. wm is w inside the pattern, else 0."""
+    """The series of X(t + σ s) up to `degree`, for σ = `scale`. wm is the diagonal of w m."""
     stacks = old.rates, old.X, old.G
     return apart(_expand, old.L, stacks, x, v, wm, scale, degree, **_ONE_FUNCTION)
