@@ -15,15 +15,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._algebra.lapack import cho_solve, cholesky, svd
-from .._algebra.matrices import (
-    Matrix,
-    Scalar,
-    norm,
-    or_else,
-    symmetric_part,
-    take,
-)
-from .._algebra.space import Space, packed_pairs
+from .._algebra.matrices import Matrix, Scalar, norm, or_else, symmetric_part, take
+from .._algebra.subspace import Subspace
 from .request import Request
 
 Coordinates = Float[Array, " m"]
@@ -41,7 +34,7 @@ def spread_least(labels: Array, neighbours: Callable[[Array], Array]) -> Array:
 
 
 class Basis(NamedTuple):
-    """The pattern's entries (i, j), the diagonal first. Those that only pad have weight 0.
+    """The entries (i, j) of the pattern's `Subspace`. Those that only pad have weight 0.
 
     Under a symmetry, equal entries share the coordinate `owner`, and the others stay at 0.
     """
@@ -72,19 +65,14 @@ class Basis(NamedTuple):
 
 
 def _make_basis(mask: Array, orbits: Labels | None, capacity: int) -> Basis:
-    i, j = (jnp.asarray(k) for k in packed_pairs(len(mask)))
-    inside = mask[i, j]
-    kept = jnp.argsort(~inside)[:capacity]
-    i, j = i[kept], j[kept]
-    slot = Space(len(mask), False).unpack(
-        jnp.minimum(jnp.cumsum(inside, dtype=np.int32), capacity) - 1
-    )
+    entries = Subspace.of(mask, capacity, hermitian=False)
+    i, j, slot = entries.used * entries.heads, entries.used * entries.tails, entries.slots
     size = copies = jnp.asarray(2 - np.eye(len(mask)))
     if orbits is not None:
         slot, size = slot.ravel()[orbits], _over(orbits, "sum", jnp.ones(mask.shape))
     inverse_weight = mask / jnp.sqrt(size)
     owner = None if orbits is None else slot[i, j]
-    return Basis(i, j, (copies * inverse_weight)[i, j], owner, slot, inverse_weight)
+    return Basis(i, j, entries.used * (copies * inverse_weight)[i, j], owner, slot, inverse_weight)
 
 
 def _orbits(symmetry: Array) -> Labels:

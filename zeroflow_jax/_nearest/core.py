@@ -34,11 +34,8 @@ def _matrix(
     problem: ScaledProblem, x: Coordinates, inputs: Inputs, fixed: AnyArray | None
 ) -> Matrix:
     """x in the caller's units. The change of units must not round an entry off its bound."""
-    basis, subspace, (lower, upper, floor, _, _) = (
-        problem.basis,
-        problem.subspace,
-        inputs.constraints,
-    )
+    basis, subspace = problem.basis, problem.subspace
+    lower, upper, floor, _, _ = inputs.constraints
     X = basis.matrix(x) * problem.scale + problem.centre * np.eye(len(lower))
     X = jnp.where((x <= subspace.lower)[basis.slot], lower, X)
     X = jnp.where((x >= subspace.upper)[basis.slot], upper, X)
@@ -62,7 +59,7 @@ def _meets_equations(problem: ScaledProblem, inputs: Inputs, x: Coordinates) -> 
     return jnp.all(jnp.abs(rows @ x - values) <= 1e-13 * jnp.maximum(size, problem.scale))
 
 
-def _measured(X: Matrix, inputs: Inputs, indices: AnyArray | None) -> dict[str, Array]:
+def _measured(X: Matrix, inputs: Inputs, indices: AnyArray | None) -> dict:
     """The fields of the solution that have derivatives."""
     spectrum = inputs.wanted
     if indices is not None:
@@ -138,9 +135,7 @@ def _solve(
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
-def _differentiable(
-    X: Matrix, request: Request, minimum: Minimum, capacity: int
-) -> dict[str, Array]:
+def _differentiable(X: Matrix, request: Request, minimum: Minimum, capacity: int) -> dict:
     _, inputs = _inputs(request, capacity)
     return _measured(with_derivative(X, inputs, minimum), inputs, request.indices)
 

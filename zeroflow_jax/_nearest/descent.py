@@ -136,11 +136,8 @@ def _propose_step(problem: ScaledProblem, state: Descent, schedule: Schedule) ->
     """Choose the next trial point. If the step all but ends this round, update the multipliers."""
     (x, Q, eigenvalues, excess, value), rho = state.point, state.rho
     basis, subspace, target = problem.basis, problem.subspace, problem.target
-    misfit, W, Qt = (
-        eigenvalues - target.clip(eigenvalues),
-        _curvatures(target, eigenvalues),
-        transposed(Q),
-    )
+    misfit = eigenvalues - target.clip(eigenvalues)
+    W, Qt = _curvatures(target, eigenvalues), transposed(Q)
     R = (Q * misfit[None]) @ Q.T
     diagonal = jnp.where(excess != 0, 1 + rho, 1.0)
     scaling = jnp.where(subspace.free, jax.lax.rsqrt(diagonal), 0.0)

@@ -64,6 +64,7 @@ def nearest(
     It takes Newton steps from several starts, and returns the best minimum that it finds. All the
     constraints combine. It works under jit and vmap, and has first derivatives in D, the
     eigenvalues and the numbers in the constraints. They are NaN where they do not exist.
+    `weight` is still accepted, and has no effect.
 
     Args:
         D: a real symmetric matrix, a vector for a diagonal one, or a graph for its adjacency
@@ -82,7 +83,6 @@ def nearest(
             order. 0 is the lowest and −1 the highest. The other eigenvalues are free.
         orderings: how many starts to compare. None means 400 // n², but from 2 to 16. The search
             stops at a certified minimum, and goes on for longer while it has no minimum.
-        weight: has no effect. It is the Zero flow's, whose equilibria do not depend on it.
         rtol: how nearly X must be stationary. The spectrum is right to rounding in any case.
         max_steps: the most steps from one start.
         throw: raise `SolveError` if no matrix is found. If False, check `sol.ok`.

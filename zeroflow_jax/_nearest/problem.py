@@ -193,8 +193,6 @@ def make_problem(
     else:
         mu = jnp.clip(((guess - centre) / scale), least, most)
         d, D_scale = basis.coordinates(D - centre * np.eye(n)), scale
-    subspace, target = (
-        subspace.in_units(centre * identity, scale),
-        _make_target(least, most, mu, pairs),
-    )
+    subspace = subspace.in_units(centre * identity, scale)
+    target = _make_target(least, most, mu, pairs)
     return ScaledProblem(basis, subspace, target, d / D_scale, mu, centre, scale, D_scale)

@@ -32,12 +32,8 @@ def is_global(
     ½(1 − c) ‖μ‖² − μ · λ(Y − cx) over the spectra μ in the target. So x is the nearest if it
     attains that. Inexact multipliers can fail to prove it, but cannot prove what is false.
     """
-    basis, subspace, target, X = (
-        problem.basis,
-        problem.subspace,
-        problem.target,
-        problem.basis.matrix(x),
-    )
+    basis, subspace, target = problem.basis, problem.subspace, problem.target
+    X = basis.matrix(x)
     at_floor = (jnp.abs(x) <= subspace.floor) & (push * x < 0)
     at_end = jnp.where(push < 0, x <= subspace.lower, x >= subspace.upper)
     push = jnp.where(at_floor | at_end, push, 0.0)
@@ -68,10 +64,8 @@ def _greedy_forcing(edges: Edges, rounds: Array) -> Int[Array, ""]:
 
 def _exact_forcing(edges: Edges, rounds: Array) -> Int[Array, ""]:
     """A set of vertices is the bits of an integer."""
-    bits, sets = (
-        1 << np.arange(len(edges), dtype=np.int32),
-        jnp.arange(2 ** len(edges), dtype=np.int32),
-    )
+    bits = 1 << np.arange(len(edges), dtype=np.int32)
+    sets = jnp.arange(2 ** len(edges), dtype=np.int32)
     adjacent = jnp.sum(edges * bits[None], axis=1, dtype=np.int32)
 
     def spread(_: int, known: Array) -> Array:
@@ -154,21 +148,15 @@ def _spectral_obstacles(
         inner |= jnp.all(~edges | (lower >= 0)) & (np.arange(n) < n - components)
         level = jnp.asarray(row_sums)[0]
         misses = jnp.sort(jnp.where(inner, np.inf, jnp.abs(_miss(least, most, level, level))))
-        yield (
-            Obstacle.ROW_SUMS,
-            jnp.where(jnp.all(row_sums == level), misses[components - 1], 0.0),
-            1,
-        )
+        equal = jnp.all(row_sums == level)
+        yield Obstacle.ROW_SUMS, jnp.where(equal, misses[components - 1], 0.0), 1
 
     level = lower[0, 0]
     constant = jnp.all((jnp.diagonal(lower) == level) & (jnp.diagonal(upper) == level))
     misses = jnp.abs(_miss(least + least[::-1], most + most[::-1], 2 * level, 2 * level))
     yield Obstacle.BIPARTITE, jnp.where(bipartite & constant, misses.max(), 0.0), 2
-    yield (
-        Obstacle.PERRON,
-        jnp.where(jnp.all(lower >= 0), jnp.maximum(-most[0] - most[-1], 0), 0.0),
-        2,
-    )
+    miss = jnp.maximum(-most[0] - most[-1], 0)
+    yield Obstacle.PERRON, jnp.where(jnp.all(lower >= 0), miss, 0.0), 2
 
 
 def find_obstacle(

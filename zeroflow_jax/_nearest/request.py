@@ -44,26 +44,16 @@ class Request(NamedTuple):
     linear: tuple[AnyArray, AnyArray] | None
 
 
-def _real(x: ScalarLike | MatrixLike, name: str) -> AnyArray:
-    array = as_array(x, name)
-    if np.iscomplexobj(array):
-        raise ValueError(
-            f"{name} is complex, and nearest designs real symmetric matrices only. If the "
-            "imaginary part is zero, pass the real part."
-        )
-    return array
-
-
 def _shaped(x: ScalarLike | MatrixLike, name: str, shape: tuple[int, ...]) -> AnyArray:
     """x in float64 and of this shape. A single number stands for all the entries."""
-    array = host_float64(_real(x, name))
+    array = host_float64(as_array(x, name))
     if array.shape not in ((), shape):
         raise ValueError(f"{name} has shape {array.shape}; pass one number, or shape {shape}.")
     return array + np.zeros(shape)
 
 
 def _integers(x: ArrayLike, name: str) -> AnyArray:
-    array = _real(x, name)
+    array = as_array(x, name)
     if not jnp.issubdtype(array.dtype, jnp.integer):
         raise ValueError(f"{name} must hold integers, but holds {array.dtype} values.")
     return array.astype(np.int64)
@@ -81,7 +71,7 @@ def _check_shape(x: AnyArray, name: str, n: int) -> None:
 
 
 def _as_eigenvalues(eigenvalues: ArrayLike) -> AnyArray:
-    array = _real(eigenvalues, "eigenvalues")
+    array = as_array(eigenvalues, "eigenvalues")
     if array.ndim != 1 or array.size == 0:
         raise ValueError(f"eigenvalues must be a non-empty vector, not {array.shape}.")
     if (value := concrete(array)) is not None:
@@ -103,7 +93,7 @@ def _as_indices(indices: ArrayLike | None, count: int, n: int) -> AnyArray | Non
 
 
 def _as_fixed(fixed: MatrixLike, n: int) -> AnyArray:
-    array = _real(fixed, "fixed")
+    array = as_array(fixed, "fixed")
     _check_shape(array, "fixed", n)
     if (value := concrete(array)) is not None and (value != value.astype(bool)).any():
         raise ValueError("fixed is a mask, of True and False. The values to keep are D's.")
@@ -129,7 +119,7 @@ def _as_symmetry(symmetry: ArrayLike, n: int) -> AnyArray:
 
 def _as_linear(linear: Linear, n: int) -> tuple[AnyArray, AnyArray] | None:
     C, b = _pair(linear, "linear", "(C, b), for sum(C[k] * X) == b[k]")
-    C = host_float64(_real(C, "linear's C"))
+    C = host_float64(as_array(C, "linear's C"))
     if C.ndim not in (2, 3) or C.shape[-2:] != (n, n):
         raise ValueError(f"linear's C has shape {C.shape}; it must have shape (k, {n}, {n}).")
     C = C[None] if C.ndim == 2 else C
@@ -231,7 +221,7 @@ def make_request(
     """The checked arguments, and the pattern's capacity."""
     _check_graphs_agree(D=D, pattern=pattern, fixed=fixed)
     wanted = _as_eigenvalues(eigenvalues)
-    draft = np.arange(1.0, len(wanted) + 1) if D is None else _real(D, "D")
+    draft = np.arange(1.0, len(wanted) + 1) if D is None else as_array(D, "D")
     if draft.ndim == 1:
         draft = np.diag(draft) if isinstance(draft, np.ndarray) else jnp.diag(draft)
     draft = host_symmetric(draft, "D")
@@ -244,7 +234,7 @@ def make_request(
         eigenvalues=wanted,
         indices=_as_indices(indices, len(wanted), n),
         mask=pattern.mask,
-        min_edge=host_scalar(_real(min_edge, "min_edge"), "min_edge"),
+        min_edge=host_scalar(min_edge, "min_edge"),
         fixed=None if fixed is None else _as_fixed(fixed, n),
         bounds=None if bounds is None else _as_bounds(bounds, n),
         row_sums=None if row_sums is None else _shaped(row_sums, "row_sums", (n,)),
