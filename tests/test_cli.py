@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import reference as ref
 import scipy.io
+import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
@@ -51,6 +52,31 @@ def test_run_to_a_time(zeroflow):
     assert_array_equal(zf.load_matrix("end.mtx"), result["X"])
     _, out, _ = zeroflow("run x.mtx --t1 5 --flow double-bracket --D 2,4,6,8,10,12")
     assert "d_off = 8.394e-04" in out
+
+
+def test_a_hermitian_table_runs_to_every_output(zeroflow):
+    Path("h.csv").write_text("1,1+2i,0\n1-2i,-1,0.5j\n0,-0.5j,2\n")
+    H = np.array([[1, 1 + 2j, 0], [1 - 2j, -1, 0.5j], [0, -0.5j, 2]])
+    line = "run h.csv --t1 1 --flow toda --eigenvectors --plot h.png"
+    status, out, err = zeroflow(f"{line} --json --out h.mtx")
+    result = json.loads(out)
+    X, Q = (np.array(result[name]["real"]) + 1j * np.array(result[name]["imag"]) for name in "XQ")
+    U, R = np.linalg.qr(scipy.linalg.expm(H))  # the Toda flow's closed form
+    U *= np.sign(np.diag(R))
+    assert (status, err) == (0, "") and result["diagonal"] == np.diag(X).real.tolist()
+    assert_allclose([X, Q @ H @ Q.conj().T], [U.conj().T @ H @ U] * 2, atol=1e-8)
+    assert_array_equal(scipy.io.mmread("h.mtx").toarray(), X)
+    _, out, _ = zeroflow(f"{line} --out h.npz")
+    assert out.endswith(f"diagonal: {np.diag(X).real}\n")
+    assert_array_equal(zf.load_solution("h.npz").Q, Q)
+
+    np.save("places.npy", [0, 1j])
+    for line, cause in [
+        ("nearest h.csv --eigenvalues 1,2,3", "D is complex"),
+        ("nearest x.mtx --eigenvalues 1,2 --indices places.npy", "places.npy holds complex"),
+    ]:
+        status, _, err = zeroflow(line)
+        assert status == 2 and cause in err
 
 
 def test_version(zeroflow):
@@ -200,6 +226,19 @@ def test_plots_draw_the_data_on_the_axes_given():
     history = zf.Tuning(np.ones(2), 1.0, np.array([3, np.inf, 1, 2]), np.ones(1, bool))
     assert_array_equal(zf.plot.tuning(history, ax=axes[5]).lines[1].get_ydata(), [3, 3, 1, 1])
     assert plt.get_fignums() == [figure.number]
+    plt.close(figure)
+
+
+def test_plots_take_their_times_from_dense_output():
+    start = [[0.0, 1.0], [1.0, 0.0]]  # X[0, 0] = tanh 2t, and d_off = 1 / cosh 2t
+    sol = zf.solve(zf.TodaFlow(), start, 1.0, dense=True)
+    figure, (left, right) = plt.subplots(1, 2)
+    ts, d_off = zf.plot.monitors(sol, ax=left).lines[0].get_data()
+    assert_allclose([ts[0], ts[-1], *d_off], [0, 1, *1 / np.cosh(2 * ts)], atol=1e-8)
+    ts, first = zf.plot.diagonal_paths(sol, ax=right).lines[2].get_data()
+    assert_allclose(first, np.tanh(2 * ts), atol=1e-8)
+    with pytest.raises(ValueError, match="dense=True"):
+        zf.plot.monitors(zf.solve(zf.TodaFlow(), start, 1.0), ax=left)
     plt.close(figure)
 
 

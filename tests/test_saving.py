@@ -45,6 +45,18 @@ def test_saved_runs_come_back_whole(tmp_path):
         assert "allow_pickle" not in plain
 
 
+def test_an_event_and_its_vectors_are_saved_but_dense_output_is_not(tmp_path):
+    options = {"ts": [0.01], "eigenvectors": True, "dense": True}
+    sol = zf.solve(zf.ZeroFlow(), SMALL, 1.0, until=lambda t, X: t - 0.1, **options)
+    with pytest.warns(UserWarning, match="without its dense output"):
+        zf.save_solution(tmp_path / "run", sol)
+    loaded = zf.load_solution(tmp_path / "run")
+    assert loaded.status is zf.Status.EVENT and loaded.ok and loaded.least_pivot == sol.least_pivot
+    assert_array_equal(loaded.Qs, sol.Qs, strict=True)
+    with pytest.raises(ValueError, match="saved run leaves it out"):
+        loaded.evaluate(0.05)
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError(errno.ENOSPC, "no space")

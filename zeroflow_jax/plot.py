@@ -55,7 +55,7 @@ def _with_path(sol: Solution) -> Solution:
     """The run with states to draw: those that it saved, or else some from its dense output."""
     if sol.Xs is not None:
         return sol
-    if getattr(sol, "dense", None) is None:
+    if sol.dense is None:
         raise ValueError("This run saved no states. Pass dense=True, or ts= to save some.")
     ts = np.linspace(0, float(sol.t), 200)
     return dataclasses.replace(sol, ts=ts, Xs=sol.evaluate(ts))
@@ -150,7 +150,7 @@ def diagonal_paths(sol: Solution, *, ax: "Axes | None" = None) -> "Axes":
     (ax,) = _axes(ax)
     for eigenvalue in np.linalg.eigvalsh(sol.X0):
         ax.axhline(eigenvalue, color="0.7", linestyle="--", linewidth=0.7, zorder=0)
-    ax.plot(np.asarray(sol.ts), np.asarray(sol.Xs).diagonal(axis1=1, axis2=2).real)
+    ax.plot(np.asarray(sol.ts), np.real(np.asarray(sol.Xs)).diagonal(axis1=1, axis2=2))
     ax.set(xlabel="t", ylabel="diagonal entries; eigenvalues dashed")
     return ax
 

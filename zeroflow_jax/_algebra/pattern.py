@@ -110,7 +110,19 @@ class Pattern(eqx.Module):
 
     @classmethod
     def from_matrix(cls, X: MatrixLike, *, capacity: int | None = None) -> "Pattern":
-        """The nonzeros of X, and the diagonal."""
+        """The pattern of a matrix: its nonzeros, their mirror images, and the diagonal.
+
+        Args:
+            X: a square matrix, or a stack of them.
+            capacity: as for `Pattern`.
+
+        Returns:
+            The pattern, or one for each matrix of the stack.
+
+        Example:
+            >>> zf.Pattern.from_matrix([[0, 5], [5, 0]]).mask.tolist()
+            [[True, True], [True, True]]
+        """
         X = as_array(X, "X", complex_ok=True)
         check_square(X.shape[1:] if X.ndim == 3 else X.shape, "X")
         if (value := concrete(X)) is None:
@@ -121,6 +133,7 @@ class Pattern(eqx.Module):
 
     @property
     def n(self) -> int:
+        """The number of rows."""
         return self.mask.shape[-1]
 
     def __call__(self, Y: Array) -> Array:

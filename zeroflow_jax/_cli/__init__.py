@@ -9,7 +9,7 @@ import re
 import signal
 import sys
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 from .. import SolveError, __version__
 from . import commands
@@ -56,8 +56,8 @@ class _Pipe(io.FileIO):
             return len(data)
 
 
-def _forgiving(stream: Any) -> Any:
-    if stream is None or (stream is not sys.__stdout__ and stream is not sys.__stderr__):
+def _forgiving(stream: TextIO) -> TextIO:
+    if not isinstance(stream, io.TextIOWrapper) or stream not in (sys.__stdout__, sys.__stderr__):
         return stream
     if stream.isatty():
         stream.reconfigure(errors="replace")

@@ -1,6 +1,7 @@
 """What several commands share."""
 
 import argparse
+import json
 import math
 import os
 import re
@@ -18,6 +19,7 @@ from .._files.saved import save_matrix_market, save_solution
 from .._inputs import check_symmetric
 from .._memory import RUN_BYTES, memory_size
 from .._results.solution import Solution
+from .._types import AnyArray
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -86,7 +88,9 @@ def read_vector(text: str) -> np.ndarray:
     if numbers.ndim != 1:
         n = len(numbers)
         raise ValueError(f"{text} holds a {n} × {n} matrix. Give one row or one column.")
-    return numbers
+    if np.iscomplex(numbers).any():
+        raise ValueError(f"{text} holds complex numbers, and real ones are needed here.")
+    return np.real(numbers)
 
 
 def check_output(
@@ -114,6 +118,19 @@ def save_result(sol: Solution, path: Path | None) -> str:
     elif path:
         return f" {path} was not written; a .npz keeps such a run, with its status."
     return ""
+
+
+def _plain(x: AnyArray | None) -> object:
+    """JSON has neither NaN, which becomes null, nor complex numbers."""
+    if x is not None and np.iscomplexobj(x):
+        return {"real": _plain(np.real(x)), "imag": _plain(np.imag(x))}
+    return None if x is None else np.ma.masked_invalid(np.asarray(x)).tolist()
+
+
+def as_json(sol: Solution, message: str, fields: tuple[str, ...], **more: AnyArray) -> str:
+    arrays = {name: getattr(sol, name) for name in fields} | more
+    record = {"n": len(sol.X), "status": str(sol.status), "message": message}
+    return json.dumps(record | {name: _plain(x) for name, x in arrays.items()}, allow_nan=False)
 
 
 PICTURES = (".png", ".pdf", ".svg")

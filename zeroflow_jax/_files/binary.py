@@ -25,18 +25,8 @@ from .request import Request, Shape, Source, Stored, Variable
 _ORDERS = {b"\0\1IM": "<", b"\1\0MI": ">"}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # The types of an element, and the classes of an array, in MATLAB's "MAT-File Format".
-_DTYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
+_DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
+_DTYPES |= {7: "f4", 9: "f8"}
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT, _OBJECT, _SPARSE, _NUMERIC, _OPAQUE = 2, 3, 5, range(6, 16), 17
 _LOGICAL, _COMPLEX = 0x200, 0x800
@@ -57,9 +47,8 @@ def _npy_header(file: IO[bytes]) -> tuple[Shape, int]:
     """An array's shape, and its size in bytes."""
     formats = np.lib.format
     old = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(
-        file
-    )
+    read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are never loaded. Save a numeric array.")
     return shape, math.prod(shape) * dtype.itemsize

@@ -120,9 +120,7 @@ def _find_delimiter(lines: list[Line]) -> str:
         rows = [[cell for cell in split(line, delimiter) if cell][:200] for line in sample]
         clean = sum(len(row) > 1 and all(map(is_number, row[1:])) for row in rows)
         lone = sum(len(row) == 1 and delimiter in x for row, x in zip(rows, sample, strict=True))
-        return clean and clean + lone, 0 if clean else sum(
-            is_number(cell) for row in rows for cell in row
-        )
+        return (clean + lone, 0) if clean else (0, sum(map(is_number, itertools.chain(*rows))))
 
     return max(_DELIMITERS, key=merit)
 

@@ -38,7 +38,7 @@ def save_solution(path: PathLike, sol: Solution) -> None:
     if not isinstance(sol, Solution):
         raise ValueError("save_solution takes the path first and a Solution second.")
     fields = {field.name: getattr(sol, field.name) for field in dataclasses.fields(sol)}
-    dense = fields.pop("dense", None)
+    dense = fields.pop("dense")
     arrays = {name: np.asarray(value) for name, value in fields.items() if value is not None}
     if objects := [name for name, array in arrays.items() if array.dtype.hasobject]:
         raise ValueError(f"sol.{objects[0]} is not an array of numbers, and nothing is pickled.")
@@ -84,7 +84,8 @@ def load_solution(path: PathLike) -> Solution:
     fields = dataclasses.fields(kind)
     if missing := [f.name for f in fields if f.default is not None and f.name not in arrays]:
         raise ValueError(f"{path} is damaged: it lacks {', '.join(missing)}.")
-    return kind(**{f.name: jnp.asarray(arrays[f.name]) for f in fields if f.name in arrays})
+    known: dict = {f.name: jnp.asarray(arrays[f.name]) for f in fields if f.name in arrays}
+    return kind(**known)
 
 
 def save_matrix_market(path: PathLike, X: np.ndarray) -> None:

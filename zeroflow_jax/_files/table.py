@@ -244,9 +244,7 @@ def _read_entries(rows: list[Row], skipped: int, delimiter: str, decimal: str | 
         raise ValueError(f"line {odd[0].line} has {odd[0].size} entries, but there are {n} rows.")
     X, gap = np.zeros((n, n if half else width)), not all(row.size for row in rows)
     for i, row in enumerate(rows):
-        columns = {"lower": slice(i + 1 - gap), "upper": slice(i + gap, n)}.get(
-            half or "", slice(None)
-        )
+        columns = {"lower": slice(i + 1 - gap), "upper": slice(i + gap, n), None: slice(None)}[half]
         count = len(X[i, columns])
         if row.size < count:
             value_at(row.line, row.size + skipped, "", decimal)
@@ -309,11 +307,10 @@ def read_table(first: list[Line], later: Iterable[Line], request: Request) -> np
         if half := _triangle(entries):
             _check_triangle(header, above + below, _side(rows) * indexed, longest)
         X = _read_entries(entries, indexed, delimiter, decimal)
+        widths = {row.size + row.blanks + margin for row in rows}
         if not half:
             _check_counting(X, rows, header, indexed)
-        elif not (header or size or indexed) and {r.size + r.blanks + margin for r in rows} == {
-            len(X) + 1
-        }:
+        elif not (header or size or indexed) and widths == {len(X) + 1}:
             warn(
                 f"The triangle from line {rows[0].line} on has an empty column, and is taken to "
                 "include its diagonal. If the diagonal is left out, fill it in."

@@ -69,12 +69,20 @@ class Sweep:
         counts: how many members were "diagonal", "at_rest", "undecided" and "failed". With t1,
             also how many reached "end_time" without being diagonal, and with `until`, an "event".
         sorted: how many of the diagonal limits are in ascending order.
-        t, steps, d_ev, d_off: one value for each finished member, in order.
+        t: the time at which each finished member stopped, in the members' order.
+        steps: the steps that each took.
+        d_ev: the relative change of each one's eigenvalues.
+        d_off: each one's norm off the diagonal, relative to its start's.
         missing: the ranges of members that are not finished.
         measured: for each column of the sweep's `measure`, one value for each finished member.
             None becomes NaN, except in a column with text, which is an array of objects.
         near_singular: how many members ran near a singular system, as `Solution.near_singular`
             says. It is None for a folder of version 1 or 2, which does not record that.
+
+    Example:
+        >>> result = zf.sweep("triangles", n=3, density=1.0, count=8, seed=0)
+        >>> result.counts["diagonal"], result.sorted, result.t.shape
+        (8, 8, (8,))
     """
 
     settings: Settings

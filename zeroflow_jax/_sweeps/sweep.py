@@ -93,11 +93,9 @@ def sweep(
         The summary of those among the first `count` members that are finished.
 
     Example:
-        >>> import tempfile
         >>> def measure(sol):
         ...     return {"zeros": np.sum(sol.X0 == 0)}
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     result = zf.sweep(folder, n=4, density=0.5, count=5, seed=7, measure=measure)
+        >>> result = zf.sweep("measured", n=4, density=0.5, count=5, seed=7, measure=measure)
         >>> result.counts["diagonal"], result.measured["zeros"]
         (5, array([10,  6,  8,  8,  6]))
     """
@@ -173,10 +171,8 @@ def load_sweep(folder: PathLike) -> Sweep:
         The summary of the members that are finished.
 
     Example:
-        >>> import tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     _ = zf.sweep(folder, n=4, density=0.5, count=4, seed=7, share=(0, 2))
-        ...     zf.load_sweep(folder).missing
+        >>> _ = zf.sweep("half", n=4, density=0.5, count=4, seed=7, share=(0, 2))
+        >>> zf.load_sweep("half").missing
         (range(1, 2), range(3, 4))
     """
     header = files.read_header(Path(folder))

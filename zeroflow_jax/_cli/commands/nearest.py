@@ -1,7 +1,6 @@
 """Find the matrix nearest to a given one that has given eigenvalues and the same zeros."""
 
 import argparse
-import json
 import sys
 from pathlib import Path
 
@@ -30,11 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object")
     add("--out", type=Path, metavar="FILE", help="save the result (.npz) or the matrix (.mtx)")
-
-
-def _as_json(sol: NearestSolution) -> str:
-    record = {"n": len(sol.X), "status": str(sol.status), "message": sol.message}
-    return json.dumps(record | {name: getattr(sol, name).tolist() for name in _REPORTED})
 
 
 def _as_text(sol: NearestSolution, name: str) -> str:
@@ -99,7 +93,8 @@ def command(options: argparse.Namespace) -> int:
     try:
         unsaved = common.save_result(sol, options.out)
     finally:  # a result that cannot be saved is still shown
-        print(_as_json(sol) if options.json else _as_text(sol, options.file))
+        record = common.as_json(sol, sol.message, _REPORTED)
+        print(record if options.json else _as_text(sol, options.file))
     if not sol.ok:
         print(f"zeroflow: {sol.message}{unsaved}", file=sys.stderr)
     return 0 if sol.ok else 1

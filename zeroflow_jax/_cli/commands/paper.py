@@ -25,11 +25,8 @@ def command(options: argparse.Namespace) -> int:
 
     print(f"Dopri5, rtol = atol = {paper.TOLERANCE:g}, D = diag(1, ..., n)\n")
     row = "{:<11}{:<16}{:>7}{:>7}{:>11}  {:<16}{:>11}{:>18}".format
-    print(
-        row(
-            "X0", "flow", "t1", "steps", "max d_ev", "in the paper", "d_off(t1)", "t to d_off 1e-10"
-        )
-    )
+    head = "X0", "flow", "t1", "steps", "max d_ev", "in the paper", "d_off(t1)", "t to d_off 1e-10"
+    print(row(*head))
     winners = []
     for case, runs in results:
         times = {name: paper.time_to_reach(sol, _LEVEL) for name, sol in runs.items()}

@@ -1,10 +1,8 @@
 """Run a flow on a matrix file: to a given time, or until it is diagonal."""
 
 import argparse
-import json
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -63,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=Path, metavar="FILE", help="draw the run (.png, .pdf or .svg)")
 
 
-def _given(options: argparse.Namespace, *names: str) -> dict[str, Any]:
+def _given(options: argparse.Namespace, *names: str) -> dict:
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
 
 
@@ -80,18 +78,12 @@ def _flow(options: argparse.Namespace) -> Flow | None:
 
 
 def _as_json(sol: Solution, message: str) -> str:
-    def plain(x: Any) -> Any:
-        """JSON has no NaN, and masked entries become null."""
-        return None if x is None else np.ma.masked_invalid(np.asarray(x)).tolist()
-
-    record = {"n": len(sol.X), "ok": bool(sol.ok), "status": str(sol.status), "message": message}
-    record |= {name: plain(getattr(sol, name)) for name in ("t", "num_steps", "d_ev", "d_off")}
-    record |= {"diagonal": plain(np.diagonal(sol.X)), "X": plain(sol.X), "Q": plain(sol.Q)}
-    return json.dumps(record, allow_nan=False)
+    names = ("ok", "t", "num_steps", "d_ev", "d_off", "near_singular", "X", "Q")
+    return common.as_json(sol, message, names, diagonal=np.real(np.diagonal(sol.X)))
 
 
 def _as_text(sol: Solution, file: str) -> str:
-    diagonal = np.array2string(np.diagonal(sol.X), prefix="diagonal: ")
+    diagonal = np.array2string(np.real(np.diagonal(sol.X)), prefix="diagonal: ")
     return (
         f"{file}: n = {len(sol.X)}, {sol.status}\n"
         f"t = {sol.t:.6g}, {sol.num_steps} steps, d_off = {sol.d_off:.3e}, d_ev = {sol.d_ev:.1e}\n"

@@ -31,9 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--problem", metavar="MODULE:FUNCTION", help="your own, from a JAX key to (flow, X0)")
     add = parser.add_argument_group("each run").add_argument
     add("--t1", type=float, metavar="T", help="the end time; without it, run to rest")
-    add(
-        "--until", metavar="MODULE:FUNCTION", help="stop where this function of (t, X) changes sign"
-    )
+    add("--until", metavar="MODULE:FUNCTION", help="stop where this, of (t, X), changes sign")
     add("--jump-ts", type=float, nargs="+", metavar="T", help="the times at which the flows jump")
     add("--solver", choices=SOLVERS, help="default: DIR's, else taylor where safe, else dopri5")
     add("--rtol", type=float, default=RTOL, help=f"default: {RTOL}; diagonal is d_off <= 100 rtol")
