@@ -106,6 +106,7 @@ def test_a_triangle_whose_size_is_in_doubt_warns(load):
         ("Miles\nRome 0\nBern 2 0", [[0, 2], [2, 0]], "'Miles' on line 1.*title"),
         ("In miles,,\nx,7,\ny,2,1.5", [[7, 2], [2, 1.5]], "title"),
         (",7,2,9\n,,1.5,4\n,,,3", short, "include its diagonal"),
+        (",7,2,9,\n,,1.5,4,\n,,,3,\n,,,,", short, "include its diagonal"),
     ]:
         with pytest.warns(UserWarning, match=words):
             assert_array_equal(load(text), X)

@@ -310,7 +310,7 @@ def read_table(first: list[Line], later: Iterable[Line], request: Request) -> np
         widths = {row.size + row.blanks + margin for row in rows}
         if not half:
             _check_counting(X, rows, header, indexed)
-        elif not (header or size or indexed) and widths == {len(X) + 1}:
+        elif not (header or size or indexed) and len(widths) == 1 and max(widths) > len(X):
             warn(
                 f"The triangle from line {rows[0].line} on has an empty column, and is taken to "
                 "include its diagonal. If the diagonal is left out, fill it in."
