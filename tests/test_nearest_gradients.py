@@ -19,7 +19,9 @@ WEIGHTS, DIAGONAL, STILL = ref.symmetric(6, 100), np.eye(6, dtype=bool), np.zero
 
 def loss(mask, fixed=None):
     def f(D, eigenvalues, min_edge):
-        sol = zf.nearest(D, eigenvalues, mask, min_edge=min_edge, fixed=fixed, throw=False)
+        # A difference divides the error in X by h, which is too much at the default rtol.
+        options = {"min_edge": min_edge, "fixed": fixed, "rtol": 1e-12, "throw": False}
+        sol = zf.nearest(D, eigenvalues, mask, **options)
         return jnp.sum(WEIGHTS * sol.X) + sol.distance
 
     return f
