@@ -52,8 +52,10 @@ def test_manual(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     scipy.io.mmwrite("matrix.mtx", zf.examples.example1())
     names, wrong = {"__name__": "__main__"}, []
+    cache = jax.config.jax_compilation_cache_dir
     for code, shown in examples(page, "python"):
         exec(compile(code, page, "exec"), names)
+        jax.config.update("jax_compilation_cache_dir", cache)  # one example moves it
         printed = capsys.readouterr().out
         if not matches(shown, printed):
             wrong.append(f"{code}\nshows\n{shown}\nbut prints\n{printed}")
