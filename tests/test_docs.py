@@ -94,7 +94,7 @@ class Checker(doctest.OutputChecker):
 
 
 @pytest.mark.parametrize(
-    "module", [m for m in MODULES if ">>>" in inspect.getsource(m)], ids=lambda m: m.__name__
+    "module", [m for m in MODULES if ">>> " in inspect.getsource(m)], ids=lambda m: m.__name__
 )
 def test_docstring_examples(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
