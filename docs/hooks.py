@@ -61,7 +61,9 @@ def _notebook(notebook: dict, stem: str) -> tuple[str, dict[str, bytes]]:
                 pictures[name] = base64.b64decode("".join(data["image/png"]))
                 parts.append(f"![The figure that this cell draws](../docs/{name})")
             else:
-                parts.append(f"```text\n{''.join(data['text/plain']).rstrip()}\n```")
+                # The kernel may have cut one printout into pieces.
+                head = parts.pop()[:-3] if parts[-1].startswith("```text") else "```text\n"
+                parts.append(f"{head}{''.join(data['text/plain']).rstrip()}\n```")
     return "\n\n".join(parts), pictures
 
 
@@ -84,6 +86,8 @@ def _with_docstrings(markdown: str) -> str:
         names = re.findall(r"`zf\.([\w.]+)`", paragraph) if paragraph.startswith("`zf.") else []
         parts.append(" · ".join(f"[`{x}`][zeroflow_jax.{x}]" for x in names) or paragraph)
         parts += [f"::: zeroflow_jax.{x}\n    options: {{heading: zf.{x}}}" for x in names]
+        if "nearest" in names:  # its result has a class with no public name
+            parts.append("::: zeroflow_jax._results.nearest.NearestSolution")
     return "\n\n".join(parts)
 
 
@@ -92,7 +96,8 @@ def on_page_content(content: str, **_: object) -> str:
 
     def mathml(found: re.Match) -> str:
         display = "block" if found[1] == "div" else "inline"
-        math = latex2mathml.converter.convert(html.unescape(found[2]), display=display)
+        latex = html.unescape(found[2]).replace("'", "′")  # or the prime is raised twice
+        math = latex2mathml.converter.convert(latex, display=display)
         return f'<{found[1]} class="equation">{math}</{found[1]}>'
 
     equation = r'<(div|span) class="arithmatex">\\[\[(](.*?)\\[\])]</\1>'

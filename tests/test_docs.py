@@ -113,7 +113,8 @@ def test_a_public_name_has_its_arguments_and_result(name):
     if inspect.isfunction(thing):
         signature = inspect.signature(thing)
         wanted = set(signature.parameters)
-        assert "Returns:" in text or signature.return_annotation in (None, "None")
+        has_result = "Returns:" in text or signature.return_annotation in (None, "None")
+        assert has_result
     elif "Args:" in text or issubclass(thing, zf.Flow):
         wanted = set(inspect.signature(thing).parameters)
     else:
