@@ -1,17 +1,16 @@
 """Parallel sums and projections of matrices: the paper's Section 2 and Appendix A."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Inexact
 
 from .._inputs import as_array, as_symmetric, check_finite, concrete, is_valid_matrix, to_float64
 from .._memory import ALGEBRA_BYTES
+from .._types import MatrixLike
 from .lapack import singly
-from .matrices import Matrix, symmetric_part
+from .matrices import Matrix, dagger, symmetric_part
 
 _EPS = float(np.finfo(np.float64).eps)
 # Eigenvalues this far below zero, relative to the largest, are rounding.
@@ -20,25 +19,26 @@ _INDEFINITE = 1e-10
 _ANGLE = 1e-7
 
 
-def _as_semidefinite(A: Any, name: str) -> Matrix:
-    A = as_symmetric(A, name, ALGEBRA_BYTES)
+def _as_semidefinite(A: MatrixLike, name: str) -> Matrix:
+    A = as_symmetric(A, name, ALGEBRA_BYTES, complex_ok=True)
     if (value := concrete(A)) is not None:
         eigenvalues = np.linalg.eigvalsh(value)
         if eigenvalues[0] < -_INDEFINITE * np.abs(eigenvalues).max():
             raise ValueError(
                 f"{name} must be positive semi-definite, but has the eigenvalue "
-                f"{eigenvalues[0]:.3g}. For a linear map L, pass L @ L.T."
+                f"{eigenvalues[0]:.3g}. For a linear map L, pass L @ L.conj().T."
             )
     return A
 
 
 def _split(A: Matrix) -> tuple[Matrix, Matrix, Array]:
-    """Rows that span A's kernel, R with A⁺ = Rᵀ R, and whether A is semi-definite."""
+    """Rows that span A's kernel, R with A⁺ = Rᴴ R, and whether A is semi-definite."""
     eigenvalues, Q = jnp.linalg.eigh(A)
     largest = jnp.max(jnp.abs(eigenvalues))
     kept = (eigenvalues > 10 * len(A) * _EPS * largest)[:, None]
-    root = jnp.where(kept, Q.T / jnp.sqrt(jnp.where(kept, eigenvalues[:, None], 1.0)), 0.0)
-    return jnp.where(kept, 0.0, Q.T), root, eigenvalues[0] >= -_INDEFINITE * largest
+    roots = jnp.sqrt(jnp.where(kept, eigenvalues[:, None], 1.0))
+    root = jnp.where(kept, dagger(Q) / roots, 0.0)
+    return jnp.where(kept, 0.0, dagger(Q)), root, eigenvalues[0] >= -_INDEFINITE * largest
 
 
 @jax.custom_jvp
@@ -47,16 +47,16 @@ def _parallel_sum(A: Matrix, B: Matrix) -> Matrix:
     """Form A (A + B)⁺ B without forming A + B, in which the smaller term may drown.
 
     It is zero outside Range A ∩ Range B. On an orthonormal basis Z of that intersection it is
-    (Zᵀ A⁺ Z + Zᵀ B⁺ Z)⁻¹, and each rank is decided at its own matrix's scale.
+    (Zᴴ A⁺ Z + Zᴴ B⁺ Z)⁻¹, and each rank is decided at its own matrix's scale.
     """
     (A_kernel, A_root, A_ok), (B_kernel, B_root, B_ok) = _split(A), _split(B)
-    _, angles, Zt = jnp.linalg.svd(jnp.vstack([A_kernel, B_kernel]), full_matrices=False)
+    _, angles, Zh = jnp.linalg.svd(jnp.vstack([A_kernel, B_kernel]), full_matrices=False)
     shared = angles <= _ANGLE
-    Zt = jnp.where(shared[:, None], Zt, 0.0)
+    Zh = jnp.where(shared[:, None], Zh, 0.0)
     unused = jnp.diag(jnp.where(shared, 0.0, 1.0))
-    R = jnp.linalg.qr(jnp.vstack([A_root @ Zt.T, B_root @ Zt.T, unused]), mode="r")
-    root = jax.scipy.linalg.solve_triangular(R.T, Zt, lower=True)
-    return jnp.where(A_ok & B_ok, symmetric_part(root.T @ root), np.nan)
+    R = jnp.linalg.qr(jnp.vstack([A_root @ dagger(Zh), B_root @ dagger(Zh), unused]), mode="r")
+    root = jax.scipy.linalg.solve_triangular(dagger(R), Zh, lower=True)
+    return jnp.where(A_ok & B_ok, symmetric_part(dagger(root) @ root), np.nan)
 
 
 @_parallel_sum.defjvp
@@ -65,7 +65,7 @@ def _parallel_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     (A, B), (dA, dB) = primals, tangents
     inverse = jnp.linalg.pinv(A + B, hermitian=True)
     to_A, to_B = inverse @ B, inverse @ A
-    return _parallel_sum(A, B), to_A.T @ dA @ to_A + to_B.T @ dB @ to_B
+    return _parallel_sum(A, B), dagger(to_A) @ dA @ to_A + dagger(to_B) @ dB @ to_B
 
 
 @jax.jit
@@ -74,13 +74,13 @@ def _checked_sum(A: Matrix, B: Matrix) -> Matrix:
     return jnp.where(is_valid_matrix(A) & is_valid_matrix(B), total, np.nan)
 
 
-def parallel_sum(A: Any, B: Any) -> Matrix:
+def parallel_sum(A: MatrixLike, B: MatrixLike) -> Matrix:
     """Anderson and Duffin's A (A + B)⁺ B, for positive semi-definite A and B of any rank.
 
     For invertible matrices it is (A⁻¹ + B⁻¹)⁻¹, as for resistors in parallel.
 
     Args:
-        A: a symmetric positive semi-definite matrix.
+        A: a symmetric or Hermitian positive semi-definite matrix.
         B: another of the same size.
 
     Returns:
@@ -96,11 +96,11 @@ def parallel_sum(A: Any, B: Any) -> Matrix:
     return _checked_sum(A, B)
 
 
-def quasi_projection(A: Any, B: Any) -> Matrix:
+def quasi_projection(A: MatrixLike, B: MatrixLike) -> Matrix:
     """The paper's !(A, B) = 2 A (A + B)⁺ B, which is twice their `parallel_sum`.
 
     Args:
-        A: a symmetric positive semi-definite matrix.
+        A: a symmetric or Hermitian positive semi-definite matrix.
         B: another of the same size.
 
     Returns:
@@ -113,12 +113,12 @@ def quasi_projection(A: Any, B: Any) -> Matrix:
     return 2 * parallel_sum(A, B)
 
 
-def _as_maps(L: Any, M: Any) -> list[Float[Array, "n _"]]:
+def _as_maps(L: MatrixLike, M: MatrixLike | None) -> list[Inexact[Array, "n _"]]:
     maps = []
     for name, given in {"L": L, "M": M}.items():
         if given is None:
             continue
-        given = as_array(given, name)
+        given = as_array(given, name, complex_ok=True)
         if given.ndim != 2 or given.size == 0:
             raise ValueError(f"{name} must be a non-empty matrix, but has shape {given.shape}.")
         if (value := concrete(given)) is not None:
@@ -129,11 +129,11 @@ def _as_maps(L: Any, M: Any) -> list[Float[Array, "n _"]]:
     return maps
 
 
-def range_projection(L: Any, M: Any = None) -> Matrix:
+def range_projection(L: MatrixLike, M: MatrixLike | None = None) -> Matrix:
     """The orthogonal projection onto the range of L, or onto Range L ∩ Range M.
 
     Args:
-        L: a real matrix with n rows, of any rank.
+        L: a real or complex matrix with n rows, of any rank.
         M: another with n rows, or None.
 
     Returns:
@@ -151,11 +151,11 @@ def range_projection(L: Any, M: Any = None) -> Matrix:
     return projections[0] if M is None else 2 * _parallel_sum(*projections)
 
 
-def range_quasi_projection(L: Any, M: Any = None) -> Matrix:
-    """L Lᵀ, or !(L Lᵀ, M Mᵀ): the range and kernel of `range_projection`, with no inverse of L.
+def range_quasi_projection(L: MatrixLike, M: MatrixLike | None = None) -> Matrix:
+    """L Lᴴ, or !(L Lᴴ, M Mᴴ): the range and kernel of `range_projection`, with no inverse of L.
 
     Args:
-        L: a real matrix with n rows, of any rank.
+        L: a real or complex matrix with n rows, of any rank.
         M: another with n rows, or None.
 
     Returns:
@@ -165,5 +165,5 @@ def range_quasi_projection(L: Any, M: Any = None) -> Matrix:
         >>> zf.algebra.range_quasi_projection([[1], [1]]).tolist()
         [[1.0, 1.0], [1.0, 1.0]]
     """
-    squares = [symmetric_part(each @ each.T) for each in _as_maps(L, M)]
+    squares = [symmetric_part(each @ dagger(each)) for each in _as_maps(L, M)]
     return squares[0] if M is None else 2 * _parallel_sum(*squares)

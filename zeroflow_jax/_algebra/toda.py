@@ -1,7 +1,5 @@
 """The geometry of the Toda flow: the paper's Appendix B."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -18,8 +16,9 @@ from .._inputs import (
     to_float64,
 )
 from .._memory import ALGEBRA_BYTES
-from .matrices import Matrix, Scalar, centred, symmetric_part
-from .pattern import Pattern
+from .._types import MatrixLike, ScalarLike
+from .matrices import Matrix, Scalar, centred, dagger, real, symmetric_part
+from .pattern import Pattern, PatternLike
 
 _MAX_PIECES = 10**7
 
@@ -35,19 +34,20 @@ def _toda(X0: Matrix, t: Scalar) -> Matrix:
 
     def advance(_: int, Q: Matrix) -> Matrix:
         Q, R = jnp.linalg.qr(growth @ Q)
-        return Q * jnp.sign(jnp.diagonal(R))[None]
+        return Q * jnp.sign(real(jnp.diagonal(R)))[None]
 
-    Q = jax.lax.fori_loop(0, jnp.where(valid, pieces, 0.0).astype(int), advance, jnp.eye(len(X0)))
-    return jnp.where(valid, symmetric_part(Q.T @ X0 @ Q), np.nan)
+    count = jnp.where(valid, pieces, 0.0).astype(int)
+    Q = jax.lax.fori_loop(0, count, advance, jnp.eye(len(X0), dtype=X0.dtype))
+    return jnp.where(valid, symmetric_part(dagger(Q) @ X0 @ Q), np.nan)
 
 
-def toda_solution(X0: Any, t: Any) -> Matrix:
-    """The Toda flow in closed form: Qᵀ X0 Q, where exp(t X0) = QR with diag R > 0.
+def toda_solution(X0: MatrixLike, t: ScalarLike) -> Matrix:
+    """The Toda flow in closed form: Qᴴ X0 Q, where exp(t X0) = QR with diag R > 0.
 
     It costs one QR factorisation for every 2 units of t times the width of the spectrum.
 
     Args:
-        X0: a real symmetric matrix.
+        X0: a symmetric or Hermitian matrix.
         t: a time, not negative.
 
     Returns:
@@ -57,7 +57,7 @@ def toda_solution(X0: Any, t: Any) -> Matrix:
         >>> print(zf.algebra.toda_solution([[0, 1], [1, 0]], 0.5)[0].round(4))
         [0.7616 0.6481]
     """
-    X0, t = as_symmetric(X0, "X0", ALGEBRA_BYTES), as_scalar(t, "t")
+    X0, t = as_symmetric(X0, "X0", ALGEBRA_BYTES, complex_ok=True), as_scalar(t, "t")
     X, time = concrete(X0), concrete(t)
     if X is not None and time is not None and time * np.ptp(np.linalg.eigvalsh(X)) > _MAX_PIECES:
         raise ValueError(
@@ -66,7 +66,7 @@ def toda_solution(X0: Any, t: Any) -> Matrix:
     return _toda(X0, t)
 
 
-def staircase_closure(pattern: Any) -> Pattern:
+def staircase_closure(pattern: PatternLike) -> Pattern:
     """The smallest staircase pattern that holds `pattern`: filled in towards the diagonal.
 
     Args:
@@ -85,7 +85,7 @@ def staircase_closure(pattern: Any) -> Pattern:
     return Pattern(filled | filled.mT)
 
 
-def is_staircase(pattern: Any) -> Bool[Array, ""]:
+def is_staircase(pattern: PatternLike) -> Bool[Array, ""]:
     """Is the pattern one that the Toda flow keeps?
 
     A staircase holds, with each entry, all those between it and the diagonal. A band is one.
@@ -104,21 +104,25 @@ def is_staircase(pattern: Any) -> Bool[Array, ""]:
     return jnp.all(staircase_closure(pattern).mask == pattern.mask, axis=(-2, -1))
 
 
-def upper_action(U: Any, X: Any) -> Matrix:
+def upper_action(U: MatrixLike, X: MatrixLike) -> Matrix:
     """The paper's α(U, X): the symmetric matrix with the lower triangle of U X U⁻¹.
+
+    For complex input it is the Hermitian matrix with that triangle and the real part of that
+    diagonal, which makes it a group action there too.
 
     Args:
         U: an invertible upper triangular matrix.
-        X: a real symmetric matrix of the same size.
+        X: a symmetric or Hermitian matrix of the same size.
 
     Returns:
-        A symmetric matrix. If X lies in a staircase pattern, so does this.
+        A matrix like X. If X lies in a staircase pattern, so does this.
 
     Example:
         >>> zf.algebra.upper_action([[1, 1], [0, 1]], [[0, 1], [1, 0]]).tolist()
         [[1.0, 1.0], [1.0, -1.0]]
     """
-    X, U = as_symmetric(X, "X", ALGEBRA_BYTES), to_float64(as_array(U, "U"))
+    X = as_symmetric(X, "X", ALGEBRA_BYTES, complex_ok=True)
+    U = to_float64(as_array(U, "U", complex_ok=True))
     if U.shape != X.shape:
         raise ValueError(f"U has shape {U.shape} but X has shape {X.shape}; they must match.")
     if (value := concrete(U)) is not None:
@@ -127,4 +131,4 @@ def upper_action(U: Any, X: Any) -> Matrix:
             raise ValueError("U must be upper triangular, with no zero on its diagonal.")
     conjugate = jax.scipy.linalg.solve_triangular(U.T, (U @ X).T, lower=True).T
     valid = is_valid_matrix(X) & jnp.all(jnp.tril(U, -1) == 0)
-    return jnp.where(valid, jnp.tril(conjugate) + jnp.tril(conjugate, -1).T, np.nan)
+    return jnp.where(valid, symmetric_part(jnp.tril(conjugate) + jnp.tril(conjugate, -1)), np.nan)

@@ -4,16 +4,20 @@ import contextlib
 
 import numpy as np
 
+from .._algebra.matrices import is_complex
 from .._algebra.pattern import Pattern
+from .._algebra.space import Space
 from .._flows.base import Flow, ZeroPreservingFlow
 from .._flows.binding import bind
 from .._flows.zero import DiagonalizingFlow
 from .._results.solution import Solution
 from .._results.status import Status
-from .equilibria import decay_rates, stability, strong_spectral_property, tangent_basis
+from .directions import tangent_basis
+from .equilibria import TOL, decay_rates, stability, strong_spectral_property
 from .traps import TRIAL_STEPS, crowding, freeing_entries, trial
 
-_ANALYSED = 64  # beyond this n, the O(n⁶) analyses would take longer than most runs
+# In a larger space, the O(n⁶) analyses would take longer than most runs.
+_ANALYSED = Space(64, False).size
 _CLOSE = 1e-4
 _STUCK = 0.03  # a trial that ends with a larger d_off has not got out
 
@@ -72,23 +76,24 @@ def _trap_note(sol: Solution, flow: Flow | None, mask: np.ndarray) -> list[str]:
     crowded = crowding(np.asarray(sol.X), mask) if sol.d_off > _CLOSE else None
     if crowded is None or not trial(None, sol.X, mask).d_off > _STUCK:
         return []
+    entries = "real numbers" if is_complex(sol.X) else "entries"
     return [
         "It is trapped, as far as a trial can tell: eigenvalues lie in clusters of "
         f"{', '.join(map(str, crowded.sizes))}, and to hold them takes {crowded.conditions} "
-        f"conditions on only {crowded.entries} entries. Started afresh from here, diagonalize's "
+        f"conditions on only {crowded.entries} {entries}. Started afresh from here, diagonalize's "
         "default flow did not get out.",
         *_way_out(sol, mask, flow, None),
     ]
 
 
 def _rest_note(sol: Solution, flow: Flow | None, mask: np.ndarray) -> list[str]:
-    X, diagonal = np.asarray(sol.X), np.diagonal(sol.X)
+    X, diagonal = np.asarray(sol.X), np.diagonal(sol.X).real
     if np.linalg.norm(X - np.diag(diagonal)) <= 1e-7 * np.ptp(diagonal):
         return ["What is left off the diagonal is too small to follow. Tighten rtol."]
-    if len(tangent_basis(X, mask)) == 0:
+    if len(tangent_basis(X, mask, TOL)) == 0:
         return [
-            "It is rigid: no direction inside the pattern keeps the eigenvalues, so no flow can "
-            "leave.",
+            f"It is rigid: {'but for phases, ' * is_complex(X)}no direction inside the pattern "
+            "keeps the eigenvalues, so no flow can leave.",
             *_way_out(sol, mask, flow, None),
         ]
     rested = DiagonalizingFlow() if flow is None else flow
@@ -110,7 +115,7 @@ def _rest_note(sol: Solution, flow: Flow | None, mask: np.ndarray) -> list[str]:
 
 def _rate_note(flow: Flow, X: np.ndarray, mask: np.ndarray) -> list[str]:
     with contextlib.suppress(ValueError):  # not every flow has rates
-        rates = decay_rates(flow, X, mask)
+        rates = decay_rates(flow, X, mask).real
         off = np.abs(X - np.diag(np.diagonal(X)))
         i, j = np.unravel_index(off.argmax(), off.shape)
         return [
@@ -123,9 +128,22 @@ def _rate_note(flow: Flow, X: np.ndarray, mask: np.ndarray) -> list[str]:
 def explain(sol: Solution, flow: Flow | None = None) -> str:
     """`sol.message`, followed by what the end point shows about the cause.
 
-    Give the flow that was run; leave it out for the default of `diagonalize`. It tells a saddle
-    from a trap. For a trap it makes a few short runs, to name a wider pattern that frees it. Above
-    n = 64 only the spectrum and the rates are examined.
+    It tells a saddle, which a nudge leaves, from a trap, which no nudge does. For a trap it makes a
+    few short runs, to name a wider pattern that frees it. Above n = 64, or 45 for a complex matrix,
+    only the spectrum and the rates are examined.
+
+    Args:
+        sol: a single run.
+        flow: the flow that was run. None means the default of `diagonalize`.
+
+    Returns:
+        A few sentences.
+
+    Example:
+        >>> E, D = zf.examples.shader()
+        >>> text = zf.analysis.explain(zf.solve(zf.ZeroFlow(D), E), zf.ZeroFlow(D))
+        >>> print(text[text.index("It is a") :])
+        It is a saddle: an unstable equilibrium, with leading exponent ...
     """
     if sol.X.ndim != 2:
         raise ValueError("explain takes a single run. Pick a member with sol[k].")
@@ -139,7 +157,7 @@ def explain(sol: Solution, flow: Flow | None = None) -> str:
     else:
         mask = np.asarray(bind(flow, sol.X0, "X0").free())
     message, notes = sol.message, _spectrum_note(np.asarray(sol.X0))
-    if len(X) <= _ANALYSED:
+    if Space.of(X).size <= _ANALYSED:
         if status == Status.AT_REST:
             notes += _rest_note(sol, flow, mask)
         elif trap := _trap_note(sol, flow, mask):

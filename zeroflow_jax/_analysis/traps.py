@@ -1,19 +1,21 @@
 """Recognise a trap, and find a way out of it by running flows."""
 
 import bisect
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 import scipy  # loads its parts on first use, which starts the command sooner
 
-from .._algebra.matrices import packed_size
+from .._algebra.matrices import is_complex, packed_size
 from .._algebra.pattern import Pattern
+from .._algebra.space import Space
 from .._flows.base import Flow
 from .._flows.zero import DiagonalizingFlow
 from .._results.solution import Solution
 from .._results.status import Status
 from .._solve.solve import solve
+from .._transforms import replace
+from .._types import AnyArray
 
 TRIAL_STEPS = 500
 _SHARED = 24  # up to this n, one program with room for any pattern is cheaper than several
@@ -21,7 +23,10 @@ _LINKED = 1e-3  # entries below this fraction of the largest off the diagonal jo
 
 
 class Crowding(NamedTuple):
-    """Clusters of eigenvalues that impose at least as many conditions as there are entries."""
+    """Clusters of eigenvalues that impose at least as many conditions as there are entries.
+
+    Both are counted in real numbers, and the phases of a Hermitian matrix are left out.
+    """
 
     sizes: list[int]
     conditions: int
@@ -35,30 +40,31 @@ def _off(X: np.ndarray) -> np.ndarray:
 def crowding(X: np.ndarray, mask: np.ndarray) -> Crowding | None:
     """The count that a rigid matrix passes, on the block of X that is farthest from diagonal.
 
-    To hold m equal eigenvalues takes m(m + 1)/2 conditions. A cluster must be narrower than every
-    gap between two clusters.
+    To hold m equal eigenvalues takes m(m + 1)/2 conditions, or m² in a Hermitian matrix. A cluster
+    must be narrower than every gap between two clusters.
     """
     off = _off(X)
     _, blocks = scipy.sparse.csgraph.connected_components(off > _LINKED * off.max())
     inside = blocks == blocks[off.max(axis=1).argmax()]
     block = np.ix_(inside, inside)
-    eigenvalues, entries = np.linalg.eigvalsh(X[block]), int(np.triu(mask[block]).sum())
+    eigenvalues, hermitian = np.linalg.eigvalsh(X[block]), is_complex(X)
+    entries = mask[block].sum() - inside.sum() + 1 if hermitian else np.triu(mask[block]).sum()
     gaps = np.diff(eigenvalues)
     for gap in np.sort(gaps):
         clusters = np.split(eigenvalues, np.flatnonzero(gaps >= gap) + 1)
-        conditions = sum(packed_size(len(cluster)) for cluster in clusters)
+        conditions = sum(Space(len(cluster), hermitian).size for cluster in clusters)
         if conditions >= entries and max(map(np.ptp, clusters)) < gap:
-            return Crowding([len(cluster) for cluster in clusters], conditions, entries)
+            return Crowding([len(cluster) for cluster in clusters], conditions, int(entries))
     return None
 
 
-def trial(flow: Flow | None, X: Any, mask: np.ndarray, tol: float = 1e-6) -> Solution:
+def trial(flow: Flow | None, X: AnyArray, mask: np.ndarray, tol: float = 1e-6) -> Solution:
     """A short run of a flow, or of `diagonalize`'s default, in the pattern `mask`."""
     X, n = np.asarray(X), len(X)
     if flow is None:
         flow, X = DiagonalizingFlow(), X - np.trace(X) / n * np.eye(n)
     pattern = Pattern(mask, capacity=packed_size(n) if n <= _SHARED else None)
-    wider = eqx.tree_at(lambda flow: flow.pattern, flow, pattern, is_leaf=lambda x: x is None)
+    wider = replace(flow, pattern=pattern)
     rtol = max(tol / 1000, 1e-13)
     atol = rtol * np.linalg.norm(_off(X)) / n
     return solve(
