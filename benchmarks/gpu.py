@@ -19,8 +19,8 @@ from gpu_counts import one_step
 from jax.experimental import topologies
 
 import zeroflow_jax as zf
-from zeroflow_jax._tuning.scoring import _score_and_slope
-from zeroflow_jax._tuning.tune import make_scorer
+from zeroflow_jax._tuning.scoring import Scorer
+from zeroflow_jax._tuning.targets import Sphere
 
 LANES, SIZE, END, RTOL = 4096, 10, 20.0, 1e-8
 ORDER = 16  # Taylor's at that tolerance
@@ -73,14 +73,11 @@ def tuning_step() -> str:
     """One loss and gradient for each lane, which is all that `tune` does on the device."""
     key = jax.random.key(0)
     X0s = np.asarray(zf.random.matrix(key, zf.random.pattern(key, SIZE, 0.4, count=LANES)))
-    flow = zf.ZeroFlow(np.arange(1.0, SIZE + 1))
-    family = make_scorer(flow, X0s, END, schedule="vectorized", rtol=RTOL).family
+    sphere = Sphere.through(np.arange(1.0, SIZE + 1))
+    family = Scorer(zf.ZeroFlow(), sphere, X0s, END, schedule="vectorized", rtol=RTOL).family
     layout = family.layout._replace(share=LANES, lanes=LANES, block=LANES)
     family = dataclasses.replace(family, layout=layout)
-    return compile_for_a100(
-        lambda directions: family.map(_score_and_slope, family.members, directions, True),
-        (LANES, SIZE),
-    )
+    return compile_for_a100(lambda directions: family.scores(directions, True), (LANES, SIZE))
 
 
 PROGRAMS: dict[str, Callable[[], str]] = {

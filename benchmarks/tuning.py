@@ -14,8 +14,8 @@ from measure import Ratio, save_figure, timed
 from threadpoolctl import threadpool_limits
 
 import zeroflow_jax as zf
-from zeroflow_jax._tuning.sphere import on_sphere, unit
-from zeroflow_jax._tuning.tune import make_scorer
+from zeroflow_jax._tuning.scoring import Scorer
+from zeroflow_jax._tuning.targets import Sphere
 
 _SEED = 2005  # the defaults were chosen on others
 
@@ -35,8 +35,9 @@ class Objective:
     def __post_init__(self) -> None:
         self.n = self.X0s.shape[-1]
         self.first = np.arange(1.0, self.n + 1)
-        self.scorer = make_scorer(zf.ZeroFlow(self.first), self.X0s, self.t1)
-        self.best, self.loss, self.history = unit(self.first), np.inf, []
+        self.sphere = Sphere.through(self.first)
+        self.scorer = Scorer(zf.ZeroFlow(), self.sphere, self.X0s, self.t1)
+        self.best, self.loss, self.history = self.sphere.unit(self.first), np.inf, []
         self.levels, self.start = np.zeros(len(self.X0s)), time.perf_counter()
         self([self.first])
 
@@ -47,7 +48,7 @@ class Objective:
         """A batch begun in time counts in full."""
         if self.spent() > 1:
             raise OutOfTime
-        directions = [unit(np.asarray(candidate, float)) for candidate in candidates]
+        directions = [self.sphere.unit(np.asarray(candidate, float)) for candidate in candidates]
         scores = self.scorer(directions, rough=self.levels).values
         values, self.levels = scores.mean(axis=1), np.minimum(self.levels, scores.min(axis=0))
         if values.min() < self.loss:
@@ -104,7 +105,7 @@ def _contest(
         f = Objective(X0s, t1, seconds)
         with contextlib.suppress(OutOfTime):
             rival(f, np.random.default_rng(0))
-        losses[name] = _confirmed(on_sphere(f.best, f.first), X0s, t1)
+        losses[name] = _confirmed(f.sphere.target(f.best), X0s, t1)
         curves[name] = np.interp(shares, *np.array(f.history).T)
     return losses, curves, seconds, abs(losses["tune"] - float(result.loss))
 

@@ -187,7 +187,7 @@ def test_tune_prints_a_target_that_run_takes(zeroflow):
 
 
 def test_an_interrupted_tune_saves_its_best(zeroflow, monkeypatch):
-    monkeypatch.setattr(QuasiNewton, "tell", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(QuasiNewton, "update", lambda *_: signal.raise_signal(signal.SIGINT))
     before = signal.signal(signal.SIGINT, signal.SIG_DFL)  # as the command sets it
     try:
         status, out, err = zeroflow("tune x.mtx --steps 10 --json --out D.npy")

@@ -1,14 +1,17 @@
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
 
 import zeroflow_jax as zf
 from zeroflow_jax._tuning.descent import QuasiNewton
-from zeroflow_jax._tuning.starts import Forecast, propose
-from zeroflow_jax._tuning.tune import make_scorer
+from zeroflow_jax._tuning.scoring import Scorer
+from zeroflow_jax._tuning.search import Forecast, propose
+from zeroflow_jax._tuning.targets import PiecewiseLinear, Sphere
 
 X2, T3 = zf.examples.example2(), zf.examples.tridiagonal(3) + np.diag([0, 0.5, 0.2])
 
@@ -40,14 +43,15 @@ def test_the_forecast_is_the_decay_near_the_limit():
     d = np.array([[-1.2, 0.1, 1.1], [-1.3, 0.3, 1.0]])
     d /= d.std(axis=1, keepdims=True)
     X0 = np.diag([0.0, 0.7, 2.5]) + 1e-6 * ref.off(T3)
-    forecast = Forecast(make_scorer(zf.ZeroFlow([1.0, 2, 3]), X0[None], 6.0))
+    forecast = Forecast(Scorer(zf.ZeroFlow(), Sphere.through(np.arange(3.0)), X0[None], 6.0))
     ends = [zf.solve(zf.ZeroFlow(D), X0, 4.0, atol=1e-18).d_off for D in d * np.std([1, 2, 3])]
     assert_allclose(forecast(d)[0], np.log10(ends) + np.log10(2) / 2, atol=1e-6)
 
 
 def test_a_path_is_best_coloured_in_turns():
     X0 = zf.examples.tridiagonal(10)
-    best = propose(Forecast(make_scorer(zf.ZeroFlow(np.arange(10.0)), X0[None], 6.0)), 8)[0]
+    scorer = Scorer(zf.ZeroFlow(), Sphere.through(np.arange(10.0)), X0[None], 6.0)
+    best = propose(Forecast(scorer), 8)[0]
     assert (np.diff(best)[1:] * np.diff(best)[:-1] < 0).all()
 
 
@@ -55,7 +59,7 @@ def test_ctrl_c_keeps_the_best_so_far(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(QuasiNewton, "tell", interrupt)
+    monkeypatch.setattr(QuasiNewton, "update", interrupt)
     with pytest.raises(KeyboardInterrupt) as caught:
         zf.tune(X2, 6.0, steps=8)
     so_far = caught.value.tuning
@@ -132,6 +136,89 @@ def test_tune_goes_on_after_a_failed_step():
         zf.tune(T3 + np.eye(3), 1.0, loss=cliff, flow=flow)
 
 
+def moving_end(X0, ts, values):
+    """SciPy's end point of the Zero flow, from one knot to the next."""
+    mask, X = ref.mask_of(X0), X0
+    for k, length in enumerate(np.diff(ts)):
+
+        def velocity(t, x, k=k, length=length):
+            D = values[k] + t / length * (values[k + 1] - values[k])
+            return ref.field(x.reshape(X0.shape), np.diag(D), mask).ravel()
+
+        run = solve_ivp(velocity, (0, length), X.ravel(), "DOP853", rtol=1e-12, atol=1e-13)
+        X = run.y[:, -1].reshape(X.shape)
+    return X
+
+
+def log_d_off(X, X0):
+    return np.log10(np.linalg.norm(ref.off(X)) / np.linalg.norm(ref.off(X0)) + 1e-10)
+
+
+def test_a_schedule_beats_the_best_constant_within_the_same_bound():
+    constant, result = (zf.tune(T3, 2.0, steps=40, knots=knots) for knots in (None, 3))
+    D = result.D
+    assert result.loss < constant.loss - 0.02 and "3 knots from t = 0 to 2" in repr(result)
+    assert_allclose(result.losses[0], constant.losses[0], atol=1e-7)
+    assert_allclose(result.loss, log_d_off(moving_end(T3, [0, 1, 2], D.values), T3), atol=1e-6)
+    path = np.asarray(D(np.linspace(0, 3, 31)))
+    assert_allclose(path.mean(axis=1), 2)
+    assert_allclose(path[::10].std(axis=1), np.std([1, 2, 3]))
+    assert path.std(axis=1).max() <= np.std([1, 2, 3]) + 1e-15
+    assert_allclose(path[[5, 30]], [D.values[:2].mean(axis=0), D.values[2]])
+    again = zf.tune(T3, 2.0, steps=2, knots=3, D0=D)
+    assert_allclose(again.losses[0], result.loss, atol=1e-9)
+
+
+KNOTS = np.array([0.0, 1, 2]), np.array([[1.0, 2, 3], [3, 1, 2], [1, 3, 2]])
+
+
+def test_the_gradient_in_the_knots():
+    sphere = Sphere.through(KNOTS[1], KNOTS[0])
+    direction, change = sphere.unit(KNOTS[1]), ref.symmetric(3, 0)
+    slope = Scorer(zf.ZeroFlow(), sphere, T3[None], 2.0)([direction], slopes=True).slopes[0, 0]
+
+    def loss(h):
+        d = direction + h * change
+        values = (d - d.mean(axis=1, keepdims=True)) / d.std(axis=1, keepdims=True)
+        return log_d_off(moving_end(T3, KNOTS[0], values * np.std([1, 2, 3])), T3)
+
+    assert_allclose(np.vdot(slope, change), ref.central(loss), rtol=1e-6)
+
+
+@pytest.mark.parametrize("solver", [diffrax.Dopri5(), zf.Taylor()], ids=["Dopri5", "Taylor"])
+def test_a_run_finds_the_kinks_of_a_schedule(solver):
+    flow = zf.ZeroFlow(PiecewiseLinear(*KNOTS))
+    sol = zf.solve(flow, T3, 2.0, solver=solver, rtol=1e-12, dense=True)
+    assert_allclose(sol.X, moving_end(T3, *KNOTS), rtol=0, atol=2e-11)
+    assert np.abs(sol.dense.times - 1).min() < 1e-13  # a step ends on the kink
+
+
+def test_tune_a_hermitian_matrix():
+    H, D0 = ref.hermitian(3, 2), ref.counting(3)
+
+    def loss(D):
+        return log_d_off(ref.integrate(lambda X: ref.bracket(ref.bracket(D, X), X), H, 0.3), H)
+
+    result = zf.tune(H, 0.3, steps=12, D0=D0, flow=BRACKET, search=True)
+    D = np.asarray(result.D)
+    assert result.loss < result.losses[0] - 0.1 and np.abs(D.imag).max() > 0.01
+    assert_array_equal(D, D.conj().T)
+    assert_allclose([np.trace(D), np.linalg.norm(D - 2 * np.eye(3))], [6, np.sqrt(2)])
+    assert_allclose([result.losses[0], result.loss], [loss(D0), loss(D)], atol=1e-7)
+
+    sphere, change = Sphere.through(D), np.random.default_rng(0).normal(size=(3, 3))
+    direction = sphere.unit(sphere.first)
+    assert_allclose(sphere.target(direction), D)
+    slope = Scorer(BRACKET, sphere, H[None], 0.3)([direction], slopes=True).slopes[0, 0]
+    expected = ref.central(lambda h: loss(sphere.target(direction + h * change)))
+    assert_allclose(np.vdot(slope, change), expected, rtol=1e-5)
+
+
+def test_a_long_result_prints_short():
+    result = zf.Tuning(np.ones((50, 50)), -3.0, np.array([1.0, -3]), np.arange(500) < 9)
+    assert "1 → -3 in 2 steps" in repr(result) and len(repr(result)) < 500
+
+
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
@@ -139,6 +226,12 @@ def test_tune_goes_on_after_a_failed_step():
         ({"D0": [1, 2]}, "D has shape"),
         ({"flow": zf.TodaFlow()}, "no D"),
         ({"t1": None}, "finite t1"),
+        ({"knots": 1}, "knots must be at least 2"),
+        ({"knots": 2, "t1": 0.0}, "t1 must be positive"),
+        ({"knots": 2, "D0": lambda t: t * jnp.arange(3.0)}, "identity at a knot"),
+        ({"D0": lambda t: jnp.arange(3.0)}, "Give knots="),
+        ({"X0": T3 + 1j * ref.off(T3)}, "not Hermitian"),
+        ({"loss": lambda sol: 1j * sol.d_off}, "single real number"),
         ({"steps": 0}, "at least 1"),
         ({"optimizer": optax.adam}, "one such as"),
         ({"optimizer": optax.contrib.sophia(0.1)}, "sophia needs second derivatives"),

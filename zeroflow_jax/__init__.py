@@ -21,8 +21,7 @@ from ._results.status import Status
 from ._solve.solve import solve
 from ._solve.solve_batch import solve_batch
 from ._sweeps.sweep import Sweep, load_sweep, sweep
-from ._tuning.result import Tuning
-from ._tuning.tune import tune
+from ._tuning.tune import Tuning, tune
 
 __version__ = "0.1.0"
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ._results.solution import Solution
 from ._sweeps.rows import Sweep
-from ._tuning.result import Tuning
+from ._tuning.tune import Tuning
 from ._types import AnyArray
 
 if TYPE_CHECKING:

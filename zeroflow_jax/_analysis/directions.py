@@ -38,12 +38,13 @@ class Basis(NamedTuple):
         n, count = self.n, coordinates.shape[1]
         require_memory(4.0 * self.c.itemsize * count * n**2, f"This analysis at n = {n}")
         half = np.zeros((count, n, n), self.c.dtype)
-        np.add.at(half, (slice(None), self.i, self.j), self.c * coordinates.T)
+        for part in (np.isreal(self.c), np.iscomplex(self.c)):  # each names an entry only once
+            half[:, self.i[part], self.j[part]] += self.c[part] * coordinates[part].T
         return half + half.mT.conj()
 
     def coordinates(self, entries: np.ndarray) -> np.ndarray:
         """Of symmetric matrices, given a column with each one's entries at (i, j)."""
-        return 2 * (self.c.conj()[:, None] * entries).real
+        return 2 * np.real(self.c.conj()[:, None] * entries)
 
 
 def phase_directions(X: np.ndarray, angles: np.ndarray) -> np.ndarray:

@@ -110,15 +110,15 @@ def strong_spectral_property(
         >>> zf.analysis.strong_spectral_property(zf.examples.circulant(4)).holds
         False
     """
-    X, mask = with_mask(X, pattern)
+    given, mask = with_mask(X, pattern)
     if mask.all():
         return StrongSpectralProperty(True, np.inf)
-    X, outside = X - X[0, 0] * np.eye(len(X)), Basis.of(~mask, is_complex(X))
-    Y = outside.combine(np.eye(len(outside.i)))
+    outside, n = Basis.of(~mask, is_complex(given)), len(given)
+    Y, shifted = outside.combine(np.eye(len(outside.i))), given - given[0, 0] * np.eye(n)
     # The diagonal of [Y, X] is zero, since Y and X share no entry.
-    upper = (Y @ X - X @ Y)[:, *np.triu_indices(len(X), 1)] * np.sqrt(2)
-    commutators = np.hstack([upper.real, upper.imag]) if is_complex(X) else upper
-    width = np.ptp(np.linalg.eigvalsh(X)) or 1.0
+    upper = (Y @ shifted - shifted @ Y)[:, *np.triu_indices(n, 1)] * np.sqrt(2)
+    commutators = np.hstack([upper.real, upper.imag]) if is_complex(given) else upper
+    width = np.ptp(np.linalg.eigvalsh(shifted)) or 1.0
     margin = float(scipy.linalg.svdvals(commutators)[-1] / width)
     return StrongSpectralProperty(margin > tol, margin)
 
@@ -225,7 +225,9 @@ def stability(
     basis = tangent_basis(X, mask, TOL, _symmetries(equation, X) if is_complex(X) else None)
     if len(basis):
         changes = np.asarray(_linearised(equation, X, basis)[1])
-        exponents = np.linalg.eigvals(np.tensordot(basis.conj(), changes, ((1, 2), (1, 2))).real)
+        exponents = np.linalg.eigvals(
+            np.real(np.tensordot(basis.conj(), changes, ((1, 2), (1, 2))))
+        )
     zero = tol * np.abs(exponents).max(initial=0.0)
     exponents = np.sort(exponents if np.any(np.abs(exponents.imag) > zero) else exponents.real)
     leading = exponents.real.max(initial=-np.inf)
@@ -260,7 +262,7 @@ def decay_rates(flow: Flow, diagonal: MatrixLike, pattern: PatternLike | None = 
     pattern = flow.pattern_for(everywhere) if pattern is None else pattern
     X, mask = with_mask(X, everywhere if pattern is None else pattern)
     equation, _ = _bound(flow, X, mask)
-    rates = np.where(mask, equation.flow.decay_rates(to_float64(np.diagonal(X).real)), 0.0)
+    rates = np.where(mask, equation.flow.decay_rates(to_float64(np.real(np.diagonal(X)))), 0.0)
     if equation.space.hermitian and not equation.trusted:  # those rates are for real entries
         E = (mask & ~np.eye(len(X), dtype=bool)) * equation.space.generic()
         change = np.asarray(_linearised(equation, X.astype(complex), E[None])[1][0])

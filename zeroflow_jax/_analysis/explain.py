@@ -87,7 +87,7 @@ def _trap_note(sol: Solution, flow: Flow | None, mask: np.ndarray) -> list[str]:
 
 
 def _rest_note(sol: Solution, flow: Flow | None, mask: np.ndarray) -> list[str]:
-    X, diagonal = np.asarray(sol.X), np.diagonal(sol.X).real
+    X, diagonal = np.asarray(sol.X), np.real(np.diagonal(sol.X))
     if np.linalg.norm(X - np.diag(diagonal)) <= 1e-7 * np.ptp(diagonal):
         return ["What is left off the diagonal is too small to follow. Tighten rtol."]
     if len(tangent_basis(X, mask, TOL)) == 0:
@@ -115,7 +115,7 @@ def _rest_note(sol: Solution, flow: Flow | None, mask: np.ndarray) -> list[str]:
 
 def _rate_note(flow: Flow, X: np.ndarray, mask: np.ndarray) -> list[str]:
     with contextlib.suppress(ValueError):  # not every flow has rates
-        rates = decay_rates(flow, X, mask).real
+        rates = np.real(decay_rates(flow, X, mask))
         off = np.abs(X - np.diag(np.diagonal(X)))
         i, j = np.unravel_index(off.argmax(), off.shape)
         return [

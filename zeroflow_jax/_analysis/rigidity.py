@@ -4,7 +4,6 @@ import numbers
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._algebra.matrices import is_complex
 from .._algebra.pattern import PatternLike
@@ -121,7 +120,7 @@ def rigidity(X: MatrixLike, pattern: PatternLike | None = None, *, tol: float = 
     barred = normals(inside, Q, equal)
     if phase_count:
         barred = np.hstack([barred, phases(inside, X, np.eye(n))[0][:, :phase_count]])
-    sines = scipy.linalg.svdvals(barred)  # of the angles between the pattern and the surface
+    sines = np.linalg.svdvals(barred)  # of the angles between the pattern and the surface
     outside_rank = rank - len(barred) + int(np.sum(sines > tol)) if ranks is None else ranks[1]
     rigid = rank == outside_rank
     return Rigidity(rigid, rank, outside_rank, float(sines[-1]) if rigid else 0.0, bool(ranks))

@@ -33,7 +33,7 @@ class Crowding(NamedTuple):
     entries: int
 
 
-def _off(X: np.ndarray) -> np.ndarray:
+def _off(X: AnyArray) -> np.ndarray:
     return np.abs(X - np.diag(np.diagonal(X)))
 
 

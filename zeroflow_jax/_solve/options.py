@@ -101,6 +101,15 @@ def _as_jumps(jump_ts: ArrayLike) -> AnyArray | None:
     return host_float64(jump_ts) if jump_ts.size else None
 
 
+def _all_jumps(jump_ts: ArrayLike | None, equation: Equation | None) -> AnyArray | None:
+    """The given times, and those that a moving D lists in an attribute `jump_ts`."""
+    own = getattr(getattr(equation and equation.flow, "D", None), "jump_ts", None)
+    given, own = (None if times is None else _as_jumps(times) for times in (jump_ts, own))
+    if given is None or own is None:
+        return own if given is None else given
+    return jnp.concatenate([given, own])
+
+
 def as_tolerance(value: ScalarLike, name: str) -> AnyArray:
     tolerance = host_scalar(value, name, positive=True)
     if (seen := concrete(tolerance)) is not None and not 1e-16 <= float(seen) < 1:
@@ -154,7 +163,7 @@ def make_settings(
     return Settings(
         t1=t1,
         ts=None if ts is None else _as_times(ts, t1),
-        jump_ts=None if jump_ts is None else _as_jumps(jump_ts),
+        jump_ts=_all_jumps(jump_ts, equation),
         rtol=rtol,
         atol=_ONE if atol is None else host_scalar(atol, "atol", positive=True),
         has_atol=_NO if atol is None else _YES,

@@ -1,1 +1,1 @@
-"""The parts of `tune`: scoring a D, choosing starts, descending, and the search that joins them."""
+"""`tune`: the D that it may choose from, their loss, descents, and the race between those."""

@@ -2,90 +2,138 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
+from jaxtyping import Array, Bool, Float
 from tqdm import tqdm
 
-from .._algebra.matrices import Scalar
-from .._batch.layout import Footprint, footprint, lay_out
+from .._algebra.matrices import Scalar, is_complex
 from .._cores import one_blas_thread
 from .._flows.base import Flow
 from .._flows.binding import check_flow
-from .._flows.target import as_target, is_per_member
+from .._flows.target import TargetLike, Towards, as_target, is_per_member
 from .._flows.zero import ZeroFlow
-from .._inputs import as_array, as_count, as_stack, host_symmetric
+from .._inputs import as_array, as_count, as_stack, host_scalar, host_symmetric, to_device
 from .._integrate.problem import Solver
-from .._results.solution import Solution
-from .._solve.solve_batch import members_of
-from .._types import ArrayLike, ScalarLike
+from .._types import AnyArray, ArrayLike, MatrixLike, ScalarLike
 from . import search as strategy
 from .descent import QuasiNewton
-from .result import Tuning
-from .scoring import Family, Scorer
-from .sphere import centred, length, unit
+from .scoring import TOGETHER, Loss, Scorer
+from .targets import PiecewiseLinear, Sphere
 
 if TYPE_CHECKING:
     import optax
 
-_TOGETHER = 8  # directions that the vectorized schedule has lanes for
-_REVERSING = 10  # a gradient's memory, roughly, in forward runs
+
+class Tuning(eqx.Module):
+    """The result of `tune`. It prints as a short summary.
+
+    Attributes:
+        D: the best D met, in the shape of the first. With `knots` it is a function of t, which has
+            the knots' times as `D.ts` and its values there as `D.values`.
+        loss: the loss of that D.
+        losses: one for each step, starting with the first D's. In a search it is the best loss
+            confirmed so far. Otherwise it is that step's loss, infinite where a solve failed.
+        used: for each member, whether it counts. One that fails with the first D is left out.
+        solves: the matrices solved.
+        gradients: how many of those solves were differentiated.
+
+    Example:
+        >>> result = zf.tune(zf.examples.tridiagonal(3), 1.0, steps=3)
+        >>> result.D.shape, result.losses.shape, result.gradients
+        ((3,), (3,), 2)
+    """
+
+    D: Array | PiecewiseLinear
+    loss: Scalar
+    losses: Float[Array, " steps"]
+    used: Bool[Array, " count"]
+    solves: int = 0
+    gradients: int = 0
+
+    def __repr__(self) -> str:
+        losses = np.asarray(self.losses)
+        text = f"Tuning: loss {losses[0]:.4g} → {self.loss:.4g} in {len(losses)} steps"
+        if failed := int(np.isinf(losses).sum()):
+            text += f", of which {failed} had a failed solve"
+        text += f"; {self.solves} solves, {self.gradients} with gradients"
+        if len(left_out := np.flatnonzero(~np.asarray(self.used))):
+            text += f"; left out members {np.array2string(left_out, threshold=10, separator=', ')}"
+        D, name = self.D, "  D = "
+        if isinstance(D, PiecewiseLinear):
+            text += f"\n  D moves through {len(D.ts)} knots from t = 0 to {np.max(D.ts):g}"
+            D, name = D.values, "  D.values = "
+        short = {"precision": 3, "suppress_small": True, "threshold": 60, "max_line_width": 100}
+        return f"{text}\n{name}{np.array2string(np.asarray(D), prefix=name, **short)}"
 
 
-def _given_target(flow: Flow, D0: Any, n: int) -> np.ndarray | None:
-    check_flow(flow)
-    if "D" not in (field.name for field in dataclasses.fields(flow)):
-        raise ValueError(f"{type(flow).__name__} has no D to tune. Use ZeroFlow().")
-    D0 = as_target(flow.D if D0 is None else D0)  # pyright: ignore[reportAttributeAccessIssue]
-    if D0 is not None and is_per_member(D0, n):
-        raise ValueError(f"D has shape {D0.shape} but X0 is {n} × {n}. Give one D of that size.")
-    return None if D0 is None else np.asarray(D0)
+def _result(record: strategy.Record) -> Tuning:
+    record.confirm()
+    losses, scorer = list(record.losses), record.scorer
+    if record.loss < min(losses):  # confirmed only now
+        losses[max(len(losses) - 1, 1) :] = [record.loss]
+    arrays = scorer.sphere.target(record.best), np.array(record.loss), np.array(losses), scorer.used
+    D, loss, history, used = jax.tree.map(to_device, arrays)
+    return Tuning(D, loss, history, used, scorer.solves, scorer.gradients)
 
 
-def make_scorer(
-    flow: Flow,
-    X0s: Any,
-    t1: Any,
-    loss: Callable | None = None,
-    schedule: str = "auto",
-    together: int = _TOGETHER,
-    **options: Any,
-) -> Scorer:
-    options.setdefault("solver", None)
-    members, marks = members_of(flow, X0s, t1, **options)
-    layout = lay_out(
-        together * len(X0s),
-        members[0].working_bytes() * _REVERSING,
-        schedule,
-        None,
-        inputs=members,
-        measure=lambda: Footprint(footprint(members, marks).reversing),
-    )
-    return Scorer(Family(members, marks, loss, members[2].rtol, layout))
+def _knot_times(flow: Flow, t1: ScalarLike, knots: int) -> np.ndarray:
+    if not (isinstance(flow, Towards) or callable(vars(flow)["D"])):
+        raise ValueError(
+            f"knots needs a flow whose D is a function of t, and this {type(flow).__name__}'s is "
+            "not. Give it one that it calls as self.D(t), or use ZeroFlow()."
+        )
+    return np.linspace(0, float(host_scalar(t1, "t1", positive=True)), as_count(knots, "knots", 2))
 
 
-def _walker(optimizer: Any, searching: bool, scorer: Scorer, D0: np.ndarray) -> strategy.Start:
+def _sphere(D0: TargetLike, X0s: AnyArray, ts: np.ndarray | None) -> Sphere:
+    """The D that may be tried, from the first one."""
+    n = X0s.shape[-1]
+    if callable(D0) and ts is None:
+        raise ValueError("D is a function of t. Give knots= to tune it, or a constant D as D0.")
+
+    def at(t: ScalarLike) -> np.ndarray:
+        given = D0(to_device(np.array(t))) if callable(D0) else D0
+        D = np.asarray(as_target(np.arange(1.0, n + 1) if given is None else given))
+        if is_per_member(D, n):
+            raise ValueError(f"D has shape {D.shape} but X0 is {n} × {n}. Give one D of that size.")
+        return np.real(D) if D.ndim == 1 else D.astype(complex) if is_complex(X0s) else D
+
+    sphere = Sphere.through(at(0.0) if ts is None else np.stack([at(t) for t in ts]), ts)
+    if sphere.size(sphere.first).min() <= 1e-14 * np.abs(sphere.first).max():
+        raise ValueError(
+            f"D0 is a multiple of the identity{' at a knot' * callable(D0)}, so nothing moves and "
+            "‖D − mean‖ = 0 leaves nothing to tune. Give it distinct entries, in a matrix of at "
+            "least two rows."
+        )
+    return sphere
+
+
+def _descents(
+    optimizer: "optax.GradientTransformation | None", searching: bool, scorer: Scorer
+) -> strategy.Start:
     if optimizer is None and searching:
-        return QuasiNewton
+        return functools.partial(QuasiNewton, scorer.sphere)
     from . import optimizers  # importing optax would slow every command's start
 
     optimizer = optimizers.ADAM if optimizer is None else optimizer
-    optimizers.check_optimizer(optimizer, unit(D0))
+    optimizers.check_optimizer(optimizer, scorer.sphere)
     return functools.partial(optimizers.Optimizer, optimizer, scorer)
 
 
 def tune(
-    X0: Any,
-    t1: Any,
+    X0: MatrixLike,
+    t1: ScalarLike,
     *,
     steps: int = 100,
+    knots: int | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
-    D0: Any = None,
+    D0: TargetLike = None,
     search: bool | None = None,
-    loss: Callable[[Solution], Scalar] | None = None,
+    loss: Loss | None = None,
     flow: Flow | None = None,
     schedule: str = "auto",
     ts: ArrayLike | None = None,
@@ -102,45 +150,60 @@ def tune(
     `KeyboardInterrupt` has the result so far as `.tuning`. This is a Python loop: do not jit it.
 
     Args:
-        X0: one matrix, or a stack (count, n, n) that is to share one D.
+        X0: a symmetric or Hermitian matrix, or a stack (count, n, n) that is to share one D.
+        t1: the time allowed.
         steps: how many D to differentiate. A search first scores half as many without gradients.
-        optimizer: an optax optimizer, which sees D − mean scaled to entries of about 1. None
-            means BFGS in a search, and otherwise `optax.adam(0.05)`.
-        D0: the first D. A vector tunes a diagonal, a matrix all entries. None means the flow's.
+        knots: tune a D that moves: this many values, at equal distances from t = 0 to t1, with a
+            line between them. Each keeps its first mean and ‖D − mean‖, so D is no larger in
+            between. None tunes a constant D.
+        optimizer: an optax optimizer, which sees D − mean as real entries of about 1. None means
+            BFGS in a search, and otherwise `optax.adam(0.05)`.
+        D0: the first D. A vector tunes a diagonal. A matrix tunes all entries, which are complex
+            if it or X0 is. With `knots` it may be a function of t, which is read at the knots.
+            None means the flow's.
         search: whether to look in other basins than the first D's. None means yes, unless you
             gave a D, as D0 or in the flow.
-        loss: from one member's `Solution` to a number, averaged over members. None means
+        loss: from one member's `Solution` to a real number, averaged over members. None means
             log10(d_off + rtol).
         flow: a flow with a D, which also gives the pattern and weight. None means `ZeroFlow()`.
-        schedule: as for `solve_batch`.
+        schedule: how the solves share the machine, as for `solve_batch`.
+        ts: times at which to save X, for a `loss` that reads `sol.Xs`.
+        solver: as for `solve`. None takes the faster of Taylor and Dopri5.
+        rtol: as for `solve`.
+        atol: as for `solve`.
         max_steps: the most steps to try in one solve.
+        progress: show a progress bar.
+
+    Returns:
+        A `Tuning`, whose `D` can be given to the flow.
+
+    Example:
+        >>> result = zf.tune(zf.examples.tridiagonal(3), 4.0, steps=10)
+        >>> print(f"log10 d_off falls from {result.losses[0]:.2f} to {result.loss:.2f}")
+        log10 d_off falls from -1.34 to -1.57
     """
-    X0 = as_array(X0, "X0")
-    X0s = as_stack(X0, "X0") if X0.ndim == 3 else host_symmetric(X0, "X0")[None]
+    X0 = as_array(X0, "X0", complex_ok=True)
+    X0s = as_stack(X0, "X0") if X0.ndim == 3 else host_symmetric(X0, "X0", complex_ok=True)[None]
     if t1 is None:
         raise ValueError("tune needs a finite t1: the limit hardly depends on D.")
-    steps, n = as_count(steps, "steps"), X0s.shape[-1]
-    flow = ZeroFlow() if flow is None else flow
-    D0 = _given_target(flow, D0, n)
+    steps, flow = as_count(steps, "steps"), ZeroFlow() if flow is None else flow
+    check_flow(flow)
+    if "D" not in (field.name for field in dataclasses.fields(flow)):
+        raise ValueError(f"{type(flow).__name__} has no D to tune. Use ZeroFlow().")
+    D0 = vars(flow)["D"] if D0 is None else D0
     searching = D0 is None if search is None else bool(search)
-    D0 = np.arange(1.0, n + 1) if D0 is None else D0
-    if length(centred(D0)) <= 1e-14 * length(D0):
-        raise ValueError(
-            "D0 is a multiple of the identity, so nothing moves and ‖D − mean‖ = 0 leaves nothing "
-            "to tune. Give it distinct entries, in a matrix of at least two rows."
-        )
-    aimed = eqx.tree_at(lambda flow: flow.D, flow, jnp.asarray(D0), is_leaf=lambda x: x is None)
+    sphere = _sphere(D0, X0s, None if knots is None else _knot_times(flow, t1, knots))
     options = {"ts": ts, "solver": solver, "rtol": rtol, "atol": atol, "max_steps": max_steps}
-    scorer = make_scorer(aimed, X0s, t1, loss, schedule, _TOGETHER if searching else 1, **options)
-    start = _walker(optimizer, searching, scorer, D0)
+    scorer = Scorer(flow, sphere, X0s, t1, loss, schedule, TOGETHER if searching else 1, **options)
+    start = _descents(optimizer, searching, scorer)
 
     with tqdm(total=steps, unit="step", disable=not progress, leave=False) as bar, one_blas_thread:
-        record = strategy.Record(scorer, D0, bar)
+        record = strategy.Record(scorer, bar)
         try:
             (strategy.search if searching else strategy.refine)(record, start, steps)
         except KeyboardInterrupt as interrupt:
             if record.losses:
-                interrupt.tuning = so_far = record.result()  # pyright: ignore
+                interrupt.tuning = so_far = _result(record)  # pyright: ignore
                 interrupt.add_note(f"sys.last_value.tuning has the result so far:\n{so_far}")
             raise
-        return record.result()
+        return _result(record)
