@@ -68,7 +68,8 @@ def projection(X, v, mask):
 
 def integrate(velocity, X0, t1):
     def flat(_, x):
-        return velocity(x.reshape(X0.shape)).ravel()
+        X = x.reshape(X0.shape)  # rounding that is not symmetric could grow
+        return velocity((X + X.conj().T) / 2).ravel()
 
     run = scipy.integrate.solve_ivp(flat, (0, t1), X0.ravel(), "DOP853", rtol=1e-12, atol=1e-12)
     return run.y[:, -1].reshape(X0.shape)

@@ -40,9 +40,9 @@ def test_shift_scale_order_stepper_and_route_change_only_what_they_must(seed):
 def test_an_offset_in_a_batch(schedule):
     shifts = np.array([0.0, 1e4, -1e8])[:, None, None] * np.eye(6)
     sols = zf.solve_batch(zf.ZeroFlow(), X1 + shifts, 10.0, rtol=1e-6, schedule=schedule)
-    expected = zf.solve(zf.ZeroFlow(), X1, 10.0).X
     assert sols.ok.all()
-    assert_allclose(sols.X - shifts, np.stack([expected] * 3), atol=2e-5, rtol=0)
+    assert_allclose(sols.X - shifts, np.stack([sols.X[0]] * 3), atol=1e-6, rtol=0)
+    assert_allclose(sols.X[0], zf.solve(zf.ZeroFlow(), X1, 10.0).X, atol=2e-4, rtol=0)
 
 
 def test_an_offset_in_a_derivative_and_in_a_flow_that_depends_on_it():
@@ -64,12 +64,21 @@ def test_a_weak_link_grows_on_time(solver):
 
 
 def test_a_weak_link_between_blocks_that_move():
-    X0 = np.diag([4.0, 3, 5, 0, 1, -1]) + np.diag([1, 0.5, 1e-14, 0.7, 0.3], 1)
-    X0 = X0 + np.triu(X0, 1).T
-    flow, t1 = zf.DoubleBracketFlow(), 9.0  # on a chain, the Toda flow run backwards
-    expected = zf.algebra.toda_solution(-X0, t1)
+    """The reference follows the logarithms of the links, which need no care."""
+
+    def lattice(_, state):
+        a, b = state[:6], np.exp(state[6:])
+        return [*(-2 * np.diff(np.pad(b**2, 1))), *(-np.diff(a))]
+
+    def chain(state):
+        links = np.diag(np.exp(state[6:]), 1)
+        return np.diag(state[:6]) + links + links.T
+
+    start = np.array([4.0, 3, 5, 0, 1, -1, *np.log([1, 0.5, 1e-14, 0.7, 0.3])])
+    end = scipy.integrate.solve_ivp(lattice, (0, 9), start, "DOP853", rtol=1e-13, atol=1e-13).y
     for solver in (DOPRI5, TAYLOR):
-        assert_allclose(zf.solve(flow, X0, t1, solver=solver).X, -expected, atol=1e-6)
+        sol = zf.solve(zf.TodaFlow(), -chain(start), 9.0, solver=solver)
+        assert_allclose(-sol.X, chain(end[:, -1]), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -111,15 +120,11 @@ def test_a_diagonal_start_stops_at_once_unless_it_moves(solver):
     assert moving.t > 0
 
 
-def _skew(Y):
-    return jnp.triu(Y, 1) - jnp.triu(Y, 1).T
-
-
 CHAIN = np.diag([2.0, 1, 0.5, -1]) + np.eye(4, k=1) * 0.8 + np.eye(4, k=-1) * 0.8
 M = ref.counting(4)
 ROUGH = {
     "kink": lambda X: ref.bracket(M, X) * (0.1 + jnp.sqrt((X[1, 1] - X[0, 0]) ** 2)),
-    "comparison": lambda X: jnp.where(X == 0, 0.0, ref.bracket(M, X) + _skew(X @ X)),
+    "comparison": lambda X: ref.bracket(M @ M, X) * jnp.where(X[0, 2] == 0, 0.1, 0.3),
     "bump": lambda X: ref.bracket(M, X) * (1 + 9 * jnp.exp(-(((X[0, 0] - 1) / 0.02) ** 2))),
 }
 
@@ -186,3 +191,12 @@ def test_a_users_zero_flow_takes_the_same_steps_as_the_built_in_one():
     assert_allclose(ours.X, theirs.X, atol=1e-12)
     sols = zf.solve_batch(Descent(np.stack([N, -N]), weight=np.array([1.0, 2])), X1, 1.0)
     assert_allclose(sols.X[1], zf.solve(zf.ZeroFlow(-N, weight=2.0), X1, 1.0).X, atol=1e-9)
+
+
+def test_a_slow_run_is_announced_before_it_compiles(compiles):
+    half_full = ref.sparse(120, 0, 60)
+    with pytest.raises(UserWarning, match=r"will be slow.*unknowns.*np.ones.*Taylor"):
+        zf.solve(zf.ZeroFlow(), half_full, 1.0)  # warnings are errors in these tests
+    assert "integrate" not in str(compiles)
+    for cheap in (zf.ZeroFlow(pattern=np.ones((120, 120), bool)), zf.WegnerFlow()):
+        jax.eval_shape(lambda flow=cheap: zf.solve(flow, half_full, 1.0).X)

@@ -58,11 +58,10 @@ def _bend_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
 
 @_bend_slope.def_jvp
 def _bend_slope_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
-    equation, t, y, series = frozen(primals[1])
-    true = jax.jvp(lambda *at: _velocity(equation, *at)[0], (t, y), (1.0, series.velocity))[1]
-    return _bend_slope(*primals), _or_zero(tangents[0]) * frozen(
-        true - 2 * series.rates[1] / series.scale
-    )
+    velocity, t, y, series = frozen(primals[1])
+    true = jax.jvp(velocity, (t, y), (jnp.ones_like(t), series.velocity))[1]
+    lacking = frozen(true - 2 * series.rates[1] / series.scale)
+    return _bend_slope(*primals), _or_zero(tangents[0]) * lacking
 
 
 class _RungeKutta(Stepper):
@@ -102,7 +101,9 @@ class _RungeKutta(Stepper):
         return exponential_span(self._order() + 1.0, self.accuracy.rtol)
 
     def beyond(self, t: Scalar, y: Vector, series: Series, delay: Scalar) -> Vector:
-        return y + series.change(delay) + _bend(delay, frozen((self.equation, t, y, series)))
+        # A rule runs later than its call, so it must be handed what a user's function closes over.
+        velocity = eqx.filter_closure_convert(lambda *at: _velocity(self.equation, *at)[0], t, y)
+        return y + series.change(delay) + _bend(delay, frozen((velocity, t, y, series)))
 
     def derivative_span(self) -> float:
         return 0.25

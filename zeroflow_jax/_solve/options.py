@@ -4,9 +4,10 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 
-from .._equations.equation import Equation
+from .._equations.equation import Equation, Projection
 from .._flows.base import Flow
 from .._flows.binding import bind
+from .._foreign import warn
 from .._inputs import (
     as_array,
     as_count,
@@ -32,6 +33,8 @@ SOLVERS = {
 }
 # The steps that `dense=True` makes room for.
 _DENSE_STEPS, _DENSE_TAYLOR_STEPS = 4096, 512
+# A run takes tens or hundreds of steps, so from here on it takes minutes on a CPU.
+_SLOW_OPERATIONS, _SLOW_BYTES = 1e11, 2**31
 _ONE, _YES, _NO = np.array(1.0), np.array(True), np.array(False)
 
 
@@ -65,6 +68,29 @@ def _check_adjoint(adjoint: object) -> None:
             "DirectAdjoint(). These flows contract, so they cannot be solved backwards, and their "
             "equilibria are not isolated, so they cannot be differentiated implicitly."
         )
+
+
+def _warn_if_costly(equation: Projection, solver: Solver | None) -> None:
+    """Forming the linear system takes about n⁴ operations, and factoring it a third of p³."""
+    n, p = equation.space.n, equation.routes[0].capacity * (2 if equation.space.hermitian else 1)
+    stages = 6 if isinstance(solver, diffrax.AbstractSolver) else 1
+    operations, size = stages * (p**3 / 3 + (p > 0) * n**4), equation.working_bytes()
+    if operations < _SLOW_OPERATIONS and size < _SLOW_BYTES:
+        return
+    remedy = (
+        "Build the Pattern outside jit and pass it as pattern=, since a traced one needs room for "
+        "every entry."
+        if concrete(equation.pattern.mask) is None
+        else "A half-full pattern costs the most. If the zeros need not be kept, pass "
+        "pattern=np.ones((n, n), bool), which is far cheaper."
+    )
+    if equation.routes[0].route == "lstsq" or (equation.routes[0].route == "dense" and n > 100):
+        remedy += ' Keep to method="auto".'
+    warn(
+        f"This run will be slow: each step at n = {n} factors a system of {p:,} unknowns, in about "
+        f"{operations:.0e} operations and {size / 2**30:.1f} GiB. {remedy}"
+        + (" solver=zf.Taylor() factors a sixth as often." if stages > 1 else "")
+    )
 
 
 def _as_end(t1: ScalarLike | ArrayLike, members: bool) -> AnyArray:
@@ -139,7 +165,7 @@ def make_settings(
 ) -> Settings:
     """With `members`, t1 may hold one time for each member of a batch.
 
-    Give the `equation` if it is known, for the rules on flows that depend on time.
+    Give the `equation` if it is known, for the rules on time and the warning of a slow run.
     """
     rtol = as_tolerance(rtol, "rtol")
     if t1 is not None:
@@ -158,6 +184,8 @@ def make_settings(
         raise ValueError(f"until must be a function of (t, X), but is {until!r}.")
     _check_solver(solver)
     _check_adjoint(adjoint)
+    if isinstance(equation, Projection):
+        _warn_if_costly(equation, solver)
     if isinstance(dense, bool | np.bool_):
         dense = bool(dense) * (_DENSE_TAYLOR_STEPS if isinstance(solver, Taylor) else _DENSE_STEPS)
     return Settings(
