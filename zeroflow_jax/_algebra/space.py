@@ -118,7 +118,7 @@ class Space:
     def error_norm(self, state: Vector) -> Scalar:
         """The root mean square over all entries of X, or over those of Q if that is larger."""
         x, q, weights = state[: self.size], state[self.size :], self.multiplicity()
-        square = jnp.sum(weights / weights.sum() * x * x)
+        square = (x * x) @ (weights / weights.sum())  # under vmap XLA is ten times slower at a sum
         return jnp.sqrt(jnp.maximum(square, jnp.mean(q * q)) if len(q) else square)
 
     def generic(self, seed: int = 0) -> np.ndarray:
