@@ -12,6 +12,8 @@ import zeroflow_jax as zf
 from zeroflow_jax._batch import kernel_series
 from zeroflow_jax._batch.schedule import takes_kernel
 from zeroflow_jax._solve.solve_batch import members_of
+from zeroflow_jax._tuning.scoring import Scorer
+from zeroflow_jax._tuning.tune import _sphere
 
 COUNT, TAYLOR, RNG = 40, zf.Taylor(), np.random.default_rng(0)
 X0S = np.stack([ref.sparse(5, seed, 2) for seed in range(COUNT)])
@@ -127,3 +129,11 @@ def test_it_is_taken_where_it_serves_and_repays():
         assert not taken(**case)
         with pytest.raises(ValueError, match=cause):
             taken(schedule="kernel", **case)
+
+
+def test_tune_scores_directions_in_it():
+    sphere, directions = _sphere(None, X0S, None), list(RNG.normal(size=(3, 5)))
+    scorer = Scorer(zf.ZeroFlow(), sphere, X0S[:2], 1.0, lambda sol: sol.X[0, 0], "kernel")
+    for direction, values in zip(directions, scorer(directions).values, strict=True):
+        flow = zf.ZeroFlow(sphere.target(direction))
+        assert_allclose(values, [zf.solve(flow, X0, 1.0).X[0, 0] for X0 in X0S[:2]], atol=1e-8)

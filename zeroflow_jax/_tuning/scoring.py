@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._algebra.matrices import Matrix, Scalar
 from .._batch.layout import Footprint, Layout, footprint, lay_out
 from .._batch.members import solve_member
-from .._batch.schedule import map_members
+from .._batch.schedule import map_members, solve_members, takes_kernel
 from .._equations.equation import Equation
 from .._flows.base import Flow
 from .._integrate.problem import Settings
@@ -28,6 +28,9 @@ Loss = Callable[[Solution], ScalarLike]
 
 TOGETHER = 8  # directions that the vectorized schedule has lanes for
 _REVERSING = 10  # a gradient's memory, roughly, in forward runs
+# The kernel is a second program to compile, and shortens only rough runs. So it needs more members
+# than in a batch to repay that.
+_KERNEL_GAIN = 1 / 6
 # Errors shrink with the entries that they are in, so a rough run needs few relative digits.
 _ROUGH_RTOL = 1e-4
 _ROUGH_ATOL = 0.03  # beside the d_off that is to be resolved
@@ -41,12 +44,13 @@ class Objective(eqx.Module):
     floor: AnyArray
 
 
-def _score(
-    equation: Equation, X0: Matrix, settings: Settings, objective: Objective, direction: Array
-) -> tuple[Scalar, Array]:
-    """One member's loss, infinite if its solve fails, and its status."""
-    flow, loss = replace(equation.flow, D=objective.sphere.target(direction)), objective.loss
-    sol = solve_member(replace(equation, flow=flow), X0, settings)
+def _with_target(equation: Equation, D: PyTree) -> Equation:
+    return replace(equation, flow=replace(equation.flow, D=D))
+
+
+def _loss(objective: Objective, sol: Solution) -> tuple[Scalar, Array]:
+    """One member's loss, infinite if its solve failed, and its status."""
+    loss = objective.loss
     # Below the tolerance d_off is noise, and its logarithm would drown the other members.
     value = jnp.log10(sol.d_off + objective.floor) if loss is None else jnp.asarray(loss(sol))
     if value.shape != () or jnp.iscomplexobj(value):
@@ -54,6 +58,13 @@ def _score(
             f"loss(sol) must be a single real number, but is {value.dtype} of shape {value.shape}."
         )
     return jnp.where(sol.ok & jnp.isfinite(value), value, np.inf), sol.code
+
+
+def _score(
+    equation: Equation, X0: Matrix, settings: Settings, objective: Objective, direction: Array
+) -> tuple[Scalar, Array]:
+    equation = _with_target(equation, objective.sphere.target(direction))
+    return _loss(objective, solve_member(equation, X0, settings))
 
 
 def _score_and_slope(*arguments: PyTree) -> tuple[Scalar, Array, Array]:
@@ -92,6 +103,14 @@ class Family(eqx.Module):
         arguments = (*self.members, self.objective, directions, np.array(slopes))
         in_axes = (*self.in_axes, False, True, False)
         return map_members(_score_and_slope, arguments, in_axes, self.layout)
+
+    def scores_in_kernel(self, directions: np.ndarray) -> tuple[Array, Array, np.ndarray]:
+        """`scores` without gradients, for members that the kernel serves."""
+        equation = _with_target(self.members[0], jax.vmap(self.objective.sphere.target)(directions))
+        in_axes = (_with_target(self.in_axes[0], True), *self.in_axes[1:])
+        sols = solve_members((equation, *self.members[1:]), in_axes, "kernel")[0]
+        values, codes = map_members(_loss, (self.objective, sols), (False, True), self.layout)
+        return values, codes, np.zeros_like(directions)
 
     def mean(self, direction: Array, working: AnyArray) -> Scalar:
         """The loss as a JAX function, for optimizers that search along a line."""
@@ -149,6 +168,7 @@ class Scorer:
         self.family = Family((equation, X0s, settings), in_axes, objective, layout)
         self.sphere, self.used = sphere, np.ones(len(X0s), dtype=bool)
         self.solves = self.gradients = 0
+        self._schedule = schedule
 
     def spend(self, directions: int, slopes: bool) -> None:
         self.solves += directions * int(self.used.sum())
@@ -174,7 +194,10 @@ class Scorer:
         family = self.family if rough is None else self._loosened(rough)
         count, used = len(directions), np.flatnonzero(self.used)
         each = np.repeat(np.stack(directions), len(used), axis=0)
-        results = family.pick(np.tile(used, count)).scores(each, slopes)
+        family = family.pick(np.tile(used, count))
+        kernel = (family.members, family.in_axes, self._schedule, len(each) * _KERNEL_GAIN)
+        in_kernel = not slopes and takes_kernel(*kernel)
+        results = family.scores_in_kernel(each) if in_kernel else family.scores(each, slopes)
         self.spend(count, slopes)
 
         def spread(x: np.ndarray, blank: float) -> np.ndarray:
