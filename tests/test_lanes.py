@@ -8,10 +8,12 @@ import jax.extend.core
 import numpy as np
 import pytest
 import reference as ref
+import scipy.sparse.csgraph
 from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
-from zeroflow_jax._batch.layout import footprint
+from zeroflow_jax._batch.devices import Placement
+from zeroflow_jax._batch.layout import Footprint, footprint, lay_out
 from zeroflow_jax._batch.schedule import solve_members
 from zeroflow_jax._cli.commands import check
 from zeroflow_jax._solve.solve_batch import members_of
@@ -124,3 +126,39 @@ def test_the_check_command_notices_a_wrong_device(monkeypatch, capsys):
     assert zf._cli.execute(["check", "--n=3", "--count=4"]) == 1
     out, err = capsys.readouterr()
     assert "end points differ by 1.0e-05" in out and "check failed" in err
+
+
+def test_the_check_command_includes_singular_systems():
+    X0s = check._starts(7, 128)
+    parts = [scipy.sparse.csgraph.connected_components(X0)[0] for X0 in X0s]
+    assert min(parts) == 1 and min(parts[1::16]) > 1
+    assert np.all(np.diff(np.linalg.eigvalsh(X0s[1::64])).min(axis=1) < 1e-14)
+
+
+def test_an_accelerators_lanes_narrow_gently_and_leave_room_for_its_eigensolver(monkeypatch):
+    members = members_of(BRACKET, np.ones((2, 33, 33)), 1.0)
+    on_cpu = footprint(*members)
+    monkeypatch.setattr(Placement, "on_cpu", False)
+    assert footprint(*members).stepping > on_cpu.stepping + 2**20
+    layout = lay_out(1000, 1.0, "auto", None, inputs=(), measure=lambda: Footprint(1.0, 1.0))
+    assert layout.widths == (4096, 1024, 256)
+
+
+@pytest.mark.parametrize("dense", [False, 64])
+def test_saved_times_jumps_and_events_in_lanes(dense):
+    """With one entry off the diagonal, the double bracket flow has a closed form."""
+
+    def angle(t):  # X = R(θ) diag(1, −1) R(θ)ᵀ has tan θ = exp(2 ∫ (D₁₁ − D₀₀) dt) tan θ₀
+        return np.arctan(np.tan(starts) * np.exp(2 * (t + 2 * np.maximum(t - 0.25, 0))))
+
+    starts = np.linspace(0.01, 0.3, 7)
+    c, s = np.cos(2 * starts), np.sin(2 * starts)
+    flow = zf.DoubleBracketFlow(lambda t: np.arange(2.0) * jax.numpy.where(t < 0.25, 1.0, 3.0))
+    options = {"ts": [0.1, 0.3], "jump_ts": [0.25], "until": lambda t, X: X[0, 0], "dense": dense}
+    X0s = np.array([[c, s], [s, -c]]).T
+    sols = zf.solve_batch(flow, X0s, 5.0, schedule="vectorized", chunk_size=2, rtol=1e-8, **options)
+    assert sols.message == "7 event"
+    assert_allclose(angle(np.asarray(sols.t)), np.pi / 4, atol=1e-7)
+    assert_allclose(sols.Xs[:, 1, 0, 0], np.cos(2 * angle(0.3)), atol=1e-7)
+    if dense:
+        assert_allclose(sols.evaluate(0.27)[:, 0, 0], np.cos(2 * angle(0.27)), atol=1e-7)

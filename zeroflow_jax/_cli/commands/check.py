@@ -4,15 +4,16 @@ import argparse
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ... import Solution, ZeroFlow, random, solve_batch
+from ..._batch.devices import Device
 from ..._inputs import as_count
 from ..._solve.options import SOLVERS
+from ..._types import AnyArray, PyTree
 
 _T1 = 5.0
 _COMPARED = 64
@@ -28,11 +29,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--chunk-size", type=int, metavar="N", help="the lanes; default: by the device's memory")
 
 
-def _cpu() -> Any:
+def _cpu() -> Device:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         raise ValueError("JAX has no CPU to compare with. Add cpu to JAX_PLATFORMS.") from None
+
+
+def _starts(n: int, count: int) -> np.ndarray:
+    """Random matrices. One in 16 falls into two parts, and in one in 64 those are equal.
+
+    Equal parts make the linear system singular, which takes another route through the solver.
+    """
+    key, half = jax.random.key(0), n // 2
+    X0s = np.array(random.matrix(key, random.pattern(key, n, min(4 / (n - 1), 0.8), count=count)))
+    part = np.arange(n) // half
+    X0s[1::16] *= part[:, None] == part
+    X0s[1::64, half : 2 * half, half : 2 * half] = X0s[1::64, :half, :half]
+    return X0s
 
 
 def _warm(run: Callable[[], Solution]) -> tuple[Solution, float]:
@@ -43,7 +57,7 @@ def _warm(run: Callable[[], Solution]) -> tuple[Solution, float]:
     return jax.device_get(sols), len(sols) / (time.perf_counter() - start)
 
 
-def _difference(ours: Any, reference: Any) -> float:
+def _difference(ours: AnyArray, reference: AnyArray) -> float:
     """The largest over the members, each relative to its own size. NaN if any is."""
     ours, reference = (x.reshape(len(x), -1) for x in (ours, reference))
     sizes = np.maximum(np.linalg.norm(reference, axis=1), 1e-3)
@@ -52,15 +66,13 @@ def _difference(ours: Any, reference: Any) -> float:
 
 def command(options: argparse.Namespace) -> int:
     n, count = as_count(options.n, "--n", 2), as_count(options.count, "--count")
-    key = jax.random.key(0)
-    patterns = random.pattern(key, n, min(4 / (n - 1), 0.8), connected=True, count=count)
-    X0s, cpu, devices = np.asarray(random.matrix(key, patterns)), _cpu(), jax.local_devices()
+    X0s, cpu, devices = _starts(n, count), _cpu(), jax.local_devices()
     few, target = X0s[:_COMPARED], np.arange(1.0, n + 1)
 
-    def run(X0s: np.ndarray, D: Any, **how: Any) -> Solution:
+    def run(X0s: np.ndarray, D: AnyArray, **how: PyTree) -> Solution:
         return solve_batch(ZeroFlow(D), X0s, _T1, solver=SOLVERS[options.solver], **how)
 
-    def measure(X0s: np.ndarray, **how: Any) -> tuple[Solution, float, np.ndarray]:
+    def measure(X0s: np.ndarray, **how: PyTree) -> tuple[Solution, float, np.ndarray]:
         own = jnp.broadcast_to(np.diag(target), few.shape)
         slopes = jax.grad(lambda Ds: run(few, Ds, **how).d_off.sum())(own)
         return *_warm(lambda: run(X0s, target, **how)), np.asarray(slopes)
