@@ -9,6 +9,7 @@ import batches
 import fields
 import files
 import jax
+import kernel
 import nearest
 import solves
 import startup
@@ -27,6 +28,8 @@ PARTS = (
     solves.sweeps,
     fields.growth,
     fields.routes,
+    kernel.kernel_rival,
+    kernel.kernel_sweep,
     batches.lanes,
     batches.uneven,
     batches.own_patterns,
