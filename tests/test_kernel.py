@@ -69,6 +69,14 @@ def test_a_member_does_not_depend_on_the_others_to_the_last_bit(compiles):
     assert not [event for event in compiles if "_run_chunk" in event["fun_name"]]
 
 
+def test_the_scale_of_a_matrix_costs_no_digits():
+    """The start c X0 with the weight c² w takes the same path in 1/c of the time."""
+    c, index = np.resize([1e-30, 1e-9, 1.0, 1e9, 1e30], COUNT), np.arange(5)
+    scaled, plain = run(index, c[:, None, None] * X0S, 3 / c, c**2 * WEIGHTS), run(index)
+    assert_allclose(scaled.X / c[index, None, None], plain.X, atol=1e-11)
+    assert_allclose(scaled.num_steps, plain.num_steps, atol=1)
+
+
 def test_runs_to_rest():
     X0s, Ds = X0S.copy(), np.tile(np.arange(5.0), (COUNT, 1))
     X0s[0], Ds[1], X0s[2] = SINGULAR, 1.0, np.diag(np.arange(5.0))

@@ -23,7 +23,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Float
 
-from .._algebra.matrices import packed_size, take
+from .._algebra.matrices import or_else, packed_size, take
 from .._algebra.space import Space
 
 # With fewer, LLVM unrolls the loop over the lanes and no longer vectorises it. More overflow the
@@ -207,13 +207,22 @@ def workspace(n: int, length: int) -> Workspace:
 
 
 def _expand(
-    L: Array, stacks: Stacks, x: Packed, v: Packed, wm: Packed, scale: Numbers, degree: Array
+    L: Array,
+    stacks: Stacks,
+    x: Packed,
+    v: Packed,
+    wm: Packed,
+    scale: Numbers,
+    degree: Array,
+    unit: Numbers,
 ) -> Workspace:
+    """X, G and L are those of X / `unit`, with the weight to match."""
+    x, scale, area = x / unit[None], scale / unit, unit[None] ** 2
     X, V = apart(_unpack, x), apart(_unpack, v)
     n, square = len(X), apart(_product, X, apart(_transposed, X), apart(jnp.zeros_like, X))
     i, j = _pairs(n)
     twice = np.where(i == j, 2.0, 1.0)[:, None]  # E_ii + E_ii
-    L, pivots = _factor(X, square, wm * twice, L)
+    L, pivots = _factor(X, square, wm * twice / area, L)
 
     def next_order(k: Array, stacks: Stacks) -> Stacks:
         rates, Xs, Gs = stacks
@@ -241,12 +250,13 @@ def _expand(
 
     stacks = stacks[0], _put(stacks[1], X, 0), _put(stacks[2], V, 0)
     rates, Xs, Gs = _loop(0, degree, next_order, stacks)
-    return Workspace(rates, pivots / twice, _entries(square, i, j), L, Xs, Gs)
+    return Workspace(rates, pivots * area / twice, _entries(square, i, j) * area, L, Xs, Gs)
 
 
 def expand(
     old: Workspace, x: Packed, v: Packed, wm: Packed, scale: Numbers, degree: Array
 ) -> Workspace:
     """The series of X(t + σ s) up to `degree`, for σ = `scale`. wm is the diagonal of w m."""
-    stacks = old.rates, old.X, old.G
-    return apart(_expand, old.L, stacks, x, v, wm, scale, degree, **_ONE_FUNCTION)
+    # K is about ‖X‖ times y. Unless that is near 1, their sum G would round one of them away.
+    stacks, unit = (old.rates, old.X, old.G), or_else(jnp.abs(x).max(axis=0), 1.0)
+    return apart(_expand, old.L, stacks, x, v, wm, scale, degree, unit, **_ONE_FUNCTION)
