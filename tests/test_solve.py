@@ -81,8 +81,8 @@ def test_any_ode_solver(solver):
 
 
 def test_scanned_stages_are_diffraxs_own_method():
-    ours = zf.solve(BRACKET, X1, 2.0, rtol=1e-6)
-    theirs = zf.solve(BRACKET, X1, 2.0, rtol=1e-6, solver=diffrax.Dopri5(scan_kind="lax"))
+    ours = zf.solve(zf.TodaFlow(), X1, 2.0, rtol=1e-6)
+    theirs = zf.solve(zf.TodaFlow(), X1, 2.0, rtol=1e-6, solver=diffrax.Dopri5(scan_kind="lax"))
     assert ours.num_steps == theirs.num_steps
     assert_allclose(ours.X, theirs.X, atol=1e-12)
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -42,7 +43,7 @@ def goes_on(problem: Problem, memory: Memory) -> Array:
     return (memory.code == RUNNING) & (memory.steps < problem.max_steps)
 
 
-def _fastest_growth(problem: Problem, move: Move) -> Scalar:
+def _fastest_growth(problem: Problem, move: Move, size: Scalar) -> Scalar:
     """The rate of the fastest exponential growth among the small entries off the diagonal.
 
     Such a weak link decides when the path leaves a saddle, so it needs its relative accuracy even
@@ -56,7 +57,7 @@ def _fastest_growth(problem: Problem, move: Move) -> Scalar:
     before = jnp.where(move.priming, after, move.step.curve.velocity[off] / x0)
     least = jnp.minimum(before, after)
     steady = (least > 0) & (1 / after - 1 / before <= 0.2 * h) & (x1 / x0 >= 1 + h * least / 2)
-    small = jnp.abs(x1) < 0.01 * space.norm(move.step.y) / space.n
+    small = jnp.abs(x1) < 0.01 * size / space.n
     fastest = jnp.max(after, where=steady & small, initial=0.0)
     return jnp.minimum(fastest, problem.stepper.accuracy.stiffness)
 
@@ -74,7 +75,10 @@ def decide(
     landings = problem.landings
     problem, memory, t0, t1, y0, step = frozen((problem, memory, t0, t1, y0, step))
     stepper, space = problem.stepper, problem.equation.space
-    finite = jnp.isfinite(step.error) & jnp.all(jnp.isfinite(step.y))
+    # One reduction for the three compiles and runs faster than one for each.
+    vectors = jnp.stack([step.y, step.y - problem.start(), step.front.series.velocity])
+    size, distance, speed = jax.vmap(space.norm)(vectors)
+    finite = jnp.isfinite(step.error + size)
     if (jumps := problem.jumps) is not None:
         crossing = jnp.any((jumps[0] <= t0) & (t1 <= jumps[1]))
         step = step._replace(error=jnp.where(crossing & finite, 0.0, step.error))
@@ -89,7 +93,7 @@ def decide(
         code = jnp.where(verdict.code == RUNNING, code, verdict.code)
     keep = good & ~retake
     states = select(keep, tuple(verdict.state for verdict in verdicts), memory.stops)
-    t, y = select(keep, (t1, step.y), (t0, y0))
+    t = jnp.where(keep, t1, t0)
 
     collapsed = ~good & (wanted <= jnp.maximum(1e-15 * t0, 1e-14 / stepper.accuracy.stiffness))
     failure = jnp.where(finite, int(Status.OUT_OF_STEPS), int(Status.NON_FINITE))
@@ -97,10 +101,10 @@ def decide(
     if problem.equation.timed:
         code = jnp.where(~keep | problem.equation.is_valid(t1), code, int(Status.INVALID_INPUT))
     if problem.settings.progress:
-        _show_progress(problem, t, y)
+        _show_progress(problem, t, jnp.where(keep, step.y, y0))
 
-    length = jnp.minimum(wanted, stepper.span() / _fastest_growth(problem, move))
-    at_start = space.norm(y - problem.start()) < 1e-4 * monitors.off_reference(problem.centred)
+    length = jnp.minimum(wanted, stepper.span() / _fastest_growth(problem, move, size))
+    at_start = distance < 1e-4 * monitors.off_reference(problem.centred)
     length = jnp.where(problem.has_zero | at_start, jnp.minimum(length, problem.limit), length)
     end = jnp.minimum(t + length, latest)
     if landings is not None:
@@ -110,7 +114,7 @@ def decide(
         end = jnp.where(landing < end, landing, end)
 
     # A singular system does no harm to a matrix that stands still.
-    counts = keep & jnp.any(step.front.series.velocity != 0)
+    counts = keep & (speed != 0)
     return keep, Memory(
         end=end,
         wanted=wanted,

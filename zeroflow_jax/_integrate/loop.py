@@ -8,6 +8,8 @@ that works round diffrax is here:
 - The controller is told nothing of a step but its ends and its error estimate, so the whole `Step`
   travels as that estimate. The controller also stops the run: a diffrax event would evaluate the
   equation once more in each step, and would look only at a step's ends.
+- The controller ends the run at t1 too, and diffrax is given a fixed end far away. To round a t1
+  that varies, it would compile 1,700 more operations.
 - The equation is not in the term or in `args`, where diffrax would warn of complex arrays.
 """
 
@@ -26,7 +28,7 @@ from .._transforms import frozen
 from .._types import PyTree
 from . import control
 from .derivatives import allows_forward_mode, reverse_mode_only
-from .problem import Problem
+from .problem import FOREVER, Problem
 from .stepper import Front, Step, Stepper
 
 _BEFORE, _PRIMED = -2.0, -1.0
@@ -104,16 +106,20 @@ class _Controller(diffrax.AbstractStepSizeController):
         return self
 
     def init(self, *_: object) -> tuple[Scalar, control.Memory]:  # pyright: ignore
-        return jnp.where(self.memory.steps == 0, _PRIMED, self.memory.end), self.memory
+        return jnp.where(self.memory.steps == 0, _PRIMED, self._end(self.memory)), self.memory
+
+    def _end(self, memory: control.Memory) -> Scalar:
+        return jnp.where(memory.end < self.problem.end, memory.end, self.problem.end)
 
     def adapt_step_size(  # pyright: ignore[reportIncompatibleMethodOverride]
         self, t0: Scalar, t1: Scalar, y0: Vector, *others: PyTree
     ) -> tuple:
         _, _, step, _, memory = others
         keep, memory = _decide(self.problem, memory, flow_time(t0), flow_time(t1), y0, step)
-        results, goes_on = diffrax.RESULTS, control.goes_on(self.problem, memory)
+        t, results = jnp.where(keep, t1, t0), diffrax.RESULTS
+        goes_on = control.goes_on(self.problem, memory) & (t < self.problem.end)
         result = results.where(goes_on, results.successful, results.event_occurred)
-        return keep, jnp.where(keep, t1, t0), memory.end, False, memory, result
+        return keep, t, self._end(memory), False, memory, result
 
 
 class _TrustingTimes(diffrax.AbstractAdjoint):
@@ -171,7 +177,7 @@ def advance(problem: Problem, run: Run | None = None, steps: int | None = None) 
         diffrax.ODETerm(_unused),
         _Solver(problem.stepper),
         t0=_BEFORE if run is None else run.t,
-        t1=jnp.asarray(problem.end),
+        t1=FOREVER,
         dt0=None,
         y0=before.y,
         saveat=diffrax.SaveAt(subs=saves, controller_state=True, solver_state=True),

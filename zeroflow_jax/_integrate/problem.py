@@ -27,9 +27,8 @@ Solver = diffrax.AbstractSolver | Taylor
 Condition = Callable[[Scalar, Matrix], ScalarLike]
 DOPRI5 = diffrax.Dopri5()
 
-_FOREVER = 1e300
-# A jump is crossed by one step of this relative half width. diffrax would merge a shorter one with
-# the end of the run.
+FOREVER = 1e300
+# A jump is crossed by one step of this relative half width.
 _JUMP = 2.5e-14
 _STATIC = {"static": True}
 
@@ -94,7 +93,7 @@ class Problem(eqx.Module):
 
     @property
     def end(self) -> ScalarLike:
-        return _FOREVER if self.settings.t1 is None else self.settings.t1
+        return FOREVER if self.settings.t1 is None else self.settings.t1
 
     @property
     def jumps(self) -> tuple[Array, Array] | None:
@@ -153,7 +152,7 @@ def _validated(settings: Settings) -> tuple[Array, Settings]:
     if jump_ts is not None:
         valid &= jnp.all(jnp.isfinite(jump_ts))
     if ts is not None:
-        last = _FOREVER if t1 is None else t1
+        last = FOREVER if t1 is None else t1
         valid &= (ts[0] >= 0) & jnp.all(jnp.diff(ts) >= 0) & (ts[-1] <= last * (1 + 1e-14))
         ts = jnp.where(ts > last, last, ts)
     t1, ts, jump_ts = jax.tree.map(lambda x: jnp.where(valid, x, 0.5), (t1, ts, jump_ts))
