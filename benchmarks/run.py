@@ -35,6 +35,7 @@ PARTS = (
     batches.own_patterns,
     batches.budget,
     tuning.tuning,
+    tuning.schedules,
     nearest.nearest_speed,
     nearest.nearest_solved,
     nearest.nearest_graphs,

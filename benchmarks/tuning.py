@@ -1,4 +1,7 @@
-"""`tune` against random search and CMA-ES, given its own scorer, both cores and its time."""
+"""`tune` against random search and CMA-ES, given its own scorer, both cores and its time.
+
+Also a tuned schedule against the best constant D.
+"""
 
 import contextlib
 import dataclasses
@@ -88,7 +91,7 @@ RIVALS: dict[str, Callable] = {
 }
 
 
-def _confirmed(D: np.ndarray, X0s: np.ndarray, t1: float) -> float:
+def _confirmed(D: np.ndarray | Callable, X0s: np.ndarray, t1: float) -> float:
     sols = zf.solve_batch(zf.ZeroFlow(D), X0s, t1, solver=diffrax.Dopri5(), rtol=1e-12)
     return float(np.log10(sols.d_off + 1e-10).mean())
 
@@ -159,3 +162,29 @@ def tuning() -> list[Ratio]:
     axes[0].legend()
     save_figure(figure, "tuning.png")
     return ratios
+
+
+@threadpool_limits.wrap(1)
+def schedules() -> list[Ratio]:
+    """Both get the same t1, bound on D and steps. The constant then goes on until it has had at
+    least the schedule's seconds too."""
+    key, n, t1, knots, steps = jax.random.key(_SEED), 10, 4.0, 4, 200
+    problems = np.asarray(zf.random.matrix(key, zf.random.pattern(key, n, 4 / (n - 1), count=5)))
+    for each in (None, knots):
+        zf.tune(problems[0], t1, steps=2, knots=each)
+    rows = []
+    for X0s in problems[:, None]:
+        seconds, moving = timed(lambda X0s=X0s: zf.tune(X0s, t1, steps=steps, knots=knots))
+        spent, constant = timed(lambda X0s=X0s: zf.tune(X0s, t1, steps=steps))
+        if spent < 0.9 * seconds:
+            longer = zf.tune(X0s, t1, steps=int(steps * seconds / spent))
+            constant = min(constant, longer, key=lambda result: result.loss)
+        losses = [_confirmed(result.D, X0s, t1) for result in (constant, moving)]
+        rows.append([moving.losses[0], *losses, seconds])
+    first, constant, moving, seconds = np.transpose(rows)
+    print(f"\nn = {n}: {len(rows)} problems, t1 = {t1:g}, {seconds.mean():.1f} s each")
+    print(
+        f"mean log₁₀ d_off: first D {first.mean():.2f}, best constant {constant.mean():.2f}, "
+        f"{knots} knots {moving.mean():.2f}; gains {(constant - moving).round(2)}"
+    )
+    return [Ratio("a schedule, decades ahead of the best constant D", np.mean(constant - moving))]

@@ -107,6 +107,7 @@ class Layout(NamedTuple):
         lanes: how many of them step at once, or None in the sequential schedule.
         block: how many of them are differentiated at once.
         threads: the chunks that run at once.
+        compiles_soon: whether the time to compile counts for more than the time to run.
     """
 
     placement: Placement
@@ -114,6 +115,7 @@ class Layout(NamedTuple):
     lanes: int | None
     block: int | None
     threads: int
+    compiles_soon: bool = False
 
     @property
     def widths(self) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """Choose a batch's schedule, and run it in chunks on every device and core."""
 
 import concurrent.futures
+import inspect
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
@@ -49,6 +51,12 @@ def _on_each_device(job: _Job, work: Callable, mapped: PyTree) -> PyTree:
 @eqx.filter_jit
 def _run_chunk(job: _Job, members: PyTree, sizes: Array) -> PyTree:
     return _on_each_device(job, lambda run, mine: run(mine[0], mine[1][0]), (members, sizes))
+
+
+# jaxlib 0.10 still has XLA's older code generator for CPUs, which compiles a long program of small
+# operations sooner. Later releases refuse the option.
+_OLDER = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
+_run_chunk_sooner = eqx.filter_jit(inspect.unwrap(_run_chunk), compiler_options=_OLDER)
 
 
 @eqx.filter_jit
@@ -127,15 +135,16 @@ def _map_now(job: _Job, members: PyTree, layout: Layout, bar: tqdm) -> PyTree:
         bar.update(sizes[number].sum())
         return result
 
+    jitted = _run_chunk_sooner if layout.compiles_soon else _run_chunk
     debugging = jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit  # pyright: ignore
     if debugging or min(layout.threads, len(index)) == 1:
-        results = [work(_run_chunk, number) for number in range(len(index))]
+        results = [work(jitted, number) for number in range(len(index))]
     else:
         # JAX's contexts belong to a thread. So this thread traces and compiles, under all of them,
         # and the workers only run the finished program.
         nobody = (job, chunk(0), np.zeros_like(sizes[0]))
-        np.asarray(jax.tree.leaves(_run_chunk(*nobody))[0])  # raises if a closure holds a tracer
-        program = _run_chunk.lower(*nobody).compile()  # pyright: ignore
+        np.asarray(jax.tree.leaves(jitted(*nobody))[0])  # raises if a closure holds a tracer
+        program = jitted.lower(*nobody).compile()  # pyright: ignore
 
         def in_thread(number: int) -> PyTree:
             with jax.enable_x64(True):  # or the chunk would be read as float32

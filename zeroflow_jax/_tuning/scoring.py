@@ -151,6 +151,7 @@ class Scorer:
             inputs=members,
             measure=lambda: Footprint(footprint(members, in_axes).reversing),
         )
+        layout = layout._replace(compiles_soon=layout.lanes is None)
         # In NumPy, picking members compiles nothing.
         own, shared = eqx.partition(members, in_axes)
         equation, X0s, settings = eqx.combine(jax.device_get(own), shared)
