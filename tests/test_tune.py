@@ -1,3 +1,5 @@
+import json
+
 import diffrax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 
 import zeroflow_jax as zf
+from zeroflow_jax._cli import execute
 from zeroflow_jax._tuning.descent import QuasiNewton
 from zeroflow_jax._tuning.scoring import Scorer
 from zeroflow_jax._tuning.search import Forecast, propose
@@ -197,11 +200,11 @@ def test_tune_a_hermitian_matrix():
     H, D0 = ref.hermitian(3, 2), ref.counting(3)
 
     def loss(D):
-        return log_d_off(ref.integrate(lambda X: ref.bracket(ref.bracket(D, X), X), H, 0.3), H)
+        return log_d_off(ref.integrate(lambda X: ref.field(X, D, ref.mask_of(H)), H, 1.0), H)
 
-    result = zf.tune(H, 0.3, steps=12, D0=D0, flow=BRACKET, search=True)
+    result = zf.tune(H, 1.0, steps=12, D0=D0, search=True)
     D = np.asarray(result.D)
-    assert result.loss < result.losses[0] - 0.1 and np.abs(D.imag).max() > 0.01
+    assert result.loss < result.losses[0] - 0.05 and np.abs(D.imag).max() > 0.01
     assert_array_equal(D, D.conj().T)
     assert_allclose([np.trace(D), np.linalg.norm(D - 2 * np.eye(3))], [6, np.sqrt(2)])
     assert_allclose([result.losses[0], result.loss], [loss(D0), loss(D)], atol=1e-7)
@@ -209,9 +212,40 @@ def test_tune_a_hermitian_matrix():
     sphere, change = Sphere.through(D), np.random.default_rng(0).normal(size=(3, 3))
     direction = sphere.unit(sphere.first)
     assert_allclose(sphere.target(direction), D)
-    slope = Scorer(BRACKET, sphere, H[None], 0.3)([direction], slopes=True).slopes[0, 0]
+    slope = Scorer(zf.ZeroFlow(), sphere, H[None], 1.0)([direction], slopes=True).slopes[0, 0]
     expected = ref.central(lambda h: loss(sphere.target(direction + h * change)))
     assert_allclose(np.vdot(slope, change), expected, rtol=1e-5)
+
+
+def test_the_command_saves_a_hermitian_D_that_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    H = ref.hermitian(3, 2)
+    np.save("H.npy", H)
+    np.save("D0.npy", ref.counting(3))
+    line = "tune H.npy --t1 1 --steps 6 --D D0.npy --search --json --out D.csv"
+    assert execute(line.split()) == 0
+    record = json.loads(capsys.readouterr().out)
+    D = np.array(record["D"]["real"]) + 1j * np.array(record["D"]["imag"])
+    assert_array_equal(zf.load_matrix("D.csv"), D)
+    X = ref.integrate(lambda X: ref.field(X, D, ref.mask_of(H)), H, 1.0)
+    assert_allclose(np.log10(record["d_off_after"]), log_d_off(X, H), atol=1e-7)
+    assert record["gain"] > 1 and D.imag.any()
+
+
+def test_the_vectorized_schedule_scores_alike():
+    one, other = (
+        zf.tune(T3, 2.0, steps=6, flow=BRACKET, schedule=schedule)
+        for schedule in ("sequential", "vectorized")
+    )
+    assert_allclose(other.D, one.D, rtol=1e-6)
+    assert_allclose(other.losses, one.losses, rtol=1e-6)
+
+
+class Fixed(zf.Flow):
+    D: np.ndarray
+
+    def generator(self, X):
+        return self.D @ X - X @ self.D
 
 
 def test_a_long_result_prints_short():
@@ -226,6 +260,7 @@ def test_a_long_result_prints_short():
         ({"D0": [1, 2]}, "D has shape"),
         ({"flow": zf.TodaFlow()}, "no D"),
         ({"t1": None}, "finite t1"),
+        ({"knots": 2, "flow": Fixed(ref.counting(3))}, "whose D is a function of t"),
         ({"knots": 1}, "knots must be at least 2"),
         ({"knots": 2, "t1": 0.0}, "t1 must be positive"),
         ({"knots": 2, "D0": lambda t: t * jnp.arange(3.0)}, "identity at a knot"),

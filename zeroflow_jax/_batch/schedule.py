@@ -9,7 +9,6 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
@@ -53,10 +52,10 @@ def _run_chunk(job: _Job, members: PyTree, sizes: Array) -> PyTree:
     return _on_each_device(job, lambda run, mine: run(mine[0], mine[1][0]), (members, sizes))
 
 
-# jaxlib 0.10 still has XLA's older code generator for CPUs, which compiles a long program of small
+# JAX 0.10 still has XLA's older code generator for CPUs, which compiles a long program of small
 # operations sooner. Later releases refuse the option.
-_OLDER = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
-_run_chunk_sooner = eqx.filter_jit(inspect.unwrap(_run_chunk), compiler_options=_OLDER)
+_OLDER = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else None
+_run_chunk_sooner = eqx.filter_jit(inspect.unwrap(_run_chunk), compiler_options=_OLDER)  # pyright: ignore
 
 
 @eqx.filter_jit

@@ -120,17 +120,17 @@ def save_result(sol: Solution, path: Path | None) -> str:
     return ""
 
 
-def _plain(x: AnyArray | None) -> object:
+def for_json(x: AnyArray | None) -> object:
     """JSON has neither NaN, which becomes null, nor complex numbers."""
     if x is not None and np.iscomplexobj(x):
-        return {"real": _plain(np.real(x)), "imag": _plain(np.imag(x))}
+        return {"real": for_json(np.real(x)), "imag": for_json(np.imag(x))}
     return None if x is None else np.ma.masked_invalid(np.asarray(x)).tolist()
 
 
 def as_json(sol: Solution, message: str, fields: tuple[str, ...], **more: AnyArray) -> str:
     arrays = {name: getattr(sol, name) for name in fields} | more
     record = {"n": len(sol.X), "status": str(sol.status), "message": message}
-    return json.dumps(record | {name: _plain(x) for name, x in arrays.items()}, allow_nan=False)
+    return json.dumps(record | {name: for_json(x) for name, x in arrays.items()}, allow_nan=False)
 
 
 PICTURES = (".png", ".pdf", ".svg")

@@ -57,7 +57,7 @@ def _report(result: Tuning, options: argparse.Namespace) -> str:
     before, after = np.maximum(10.0 ** np.array([result.losses[0], result.loss]) - RTOL, 1e-24)
     D = np.asarray(result.D)
     if options.json:
-        record = {"D": D.tolist(), "d_off_before": before, "d_off_after": after}
+        record = {"D": common.for_json(D), "d_off_before": before, "d_off_after": after}
         spent = {"solves": result.solves, "gradients": result.gradients}
         return json.dumps(record | {"gain": before / after} | spent)
     return (
