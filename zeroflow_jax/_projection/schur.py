@@ -23,7 +23,7 @@ from .._algebra.subspace import Subspace
 _Basis = tuple[Array, Array, Array | None]  # a subspace's heads, tails and phases
 
 _GRAM = 20  # the largest n for one Gram product
-_ROWS = 4
+_ROWS = 4  # in a tile, and twice as many if each entry has a real and an imaginary part
 _COLUMNS = 64
 _GROUPS = 16  # of tiles, in the form of fixed shape
 
@@ -53,9 +53,9 @@ def _by_vertex(Q: Matrix, C: Matrix, basis: _Basis) -> Array:
     heads, tails, _ = basis
     n, p = Q.shape[0], heads.size
     starts = jnp.searchsorted(heads, jnp.arange(n + 1, dtype=heads.dtype), method="compare_all")
-    width = min(_COLUMNS, p)
+    height, width = _ROWS * (1 + is_complex(Q)), min(_COLUMNS, p)
     Q_heads, Q_tails = _rows(Q, basis)
-    Q_rows = jnp.pad(as_reals(Q_tails), ((0, _ROWS), (0, 0)))
+    Q_rows = jnp.pad(as_reals(Q_tails), ((0, height), (0, 0)))
 
     def tiles(size: Array, tile: int) -> Array:
         return (size + tile - 1) // tile
@@ -65,7 +65,8 @@ def _by_vertex(Q: Matrix, C: Matrix, basis: _Basis) -> Array:
         k, l = (jnp.clip(ends - first, 0, n - first - 1) for ends in (heads, tails))
 
         def add_vertex(i: Array, S: Array) -> Array:
-            T = (conj(Q[first:]) * Q[i][None]) @ C
+            T = conj(Q[first:]) * Q[i][None]
+            T = jax.lax.complex(T.real @ C, T.imag @ C) if is_complex(T) else T @ C
             start, end = starts[i], starts[i + 1]
 
             def add_columns(tile: Array, S: Array) -> Array:
@@ -76,11 +77,11 @@ def _by_vertex(Q: Matrix, C: Matrix, basis: _Basis) -> Array:
                 W = as_reals(take(T, ks) * Ql + take(T, ls) * Qk)
 
                 def add_rows(tile: Array, S: Array) -> Array:
-                    row = start + tile * _ROWS
-                    block = jax.lax.dynamic_slice_in_dim(Q_rows, row, _ROWS) @ W.T
+                    row = start + tile * height
+                    block = jax.lax.dynamic_slice_in_dim(Q_rows, row, height) @ W.T
                     return jax.lax.dynamic_update_slice(S, block, (row, column))
 
-                return jax.lax.fori_loop(np.int32(0), tiles(end - start, _ROWS), add_rows, S)
+                return jax.lax.fori_loop(np.int32(0), tiles(end - start, height), add_rows, S)
 
             if width == p:
                 return add_columns(jnp.int32(0), S)
@@ -89,7 +90,7 @@ def _by_vertex(Q: Matrix, C: Matrix, basis: _Basis) -> Array:
         return jax.lax.fori_loop(first, last, add_vertex, S)
 
     stages = min(max(n // 25, 1), 8)
-    S = jnp.zeros((p + _ROWS, p))
+    S = jnp.zeros((p + height, p))
     for first, last in itertools.pairwise(n * stage // stages for stage in range(stages + 1)):
         S = add_vertices(S, first, last)
     return S[:p]
