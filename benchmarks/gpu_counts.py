@@ -91,11 +91,11 @@ def _length(loop: Instruction) -> int | None:
 
 
 def _branch(x: Instruction, parts: list[Cost], order: int, doubtful: bool) -> Cost:
-    """A series branches on its order, and names those branches. The others are on doubt."""
+    """The library names its branches on the order and on doubt. Others count at their dearest."""
     parts = sorted(parts, key=lambda part: part.bytes)
     if gate := re.search(r'past_order_(\d+)\)*/cond"', x.attributes):
         return parts[order > int(gate[1])]
-    return parts[doubtful]
+    return parts[doubtful if re.search(r'only_where\)*/cond"', x.attributes) else -1]
 
 
 def cost(computation: list[Instruction], order: int, doubtful: bool) -> Cost:

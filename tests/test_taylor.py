@@ -11,7 +11,10 @@ import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
 
 import zeroflow_jax as zf
+from zeroflow_jax import _transforms
+from zeroflow_jax._equations import series
 from zeroflow_jax._flows.binding import bind
+from zeroflow_jax._series import recurrence
 
 X1, X2, TAYLOR = zf.examples.example1(), zf.examples.example2(), zf.Taylor()
 
@@ -191,6 +194,37 @@ def test_traced_and_batched_starts_of_any_scale():
     for k, error in ((0, 1e-9), (1, 1e-8), (3, 1e-4)):
         alone = run(X0s[k], times[k], method="spectral")
         assert_allclose(sols.X[k], alone.X, atol=error)
+
+
+@pytest.mark.parametrize("gather", ["_in_turn", "_together"])
+def test_only_the_flagged_members_of_a_batch_are_done_over(gather, monkeypatch):
+    """An accelerator takes `_together`, which has a width for a few and one for many."""
+    monkeypatch.setattr(_transforms, "_in_turn", getattr(_transforms, gather))
+    x = np.arange(1.0, 257)
+    redo = jax.jit(jax.vmap(lambda flag, x: _transforms.only_where(flag, jnp.add, (x, 0.5), -x)))
+    for count in (0, 1, 16, 17, 256):
+        flags = np.random.default_rng(count).permutation(256) < count
+        assert_array_equal(redo(flags, x), np.where(flags, x + 0.5, -x))
+
+
+def test_the_series_as_an_accelerator_forms_it(monkeypatch):
+    """With the orders written out, on both sides of a gate, and beside a singular member."""
+    monkeypatch.setattr(series, "recur", recurrence._written_out)
+    monkeypatch.setattr(recurrence, "_GATES", (3,))
+    block, mask = np.array([[1.0, 0.7], [0.7, -1.0]]), ref.mask_of(zf.examples.tridiagonal(4))
+    X0s = np.stack([ref.symmetric(4, 0) * mask, scipy.linalg.block_diag(block, block)])
+    equation, delay = bind(zf.ZeroFlow(pattern=mask, method="dense"), X0s[0], "X0"), 0.01
+
+    def step(X0, order):
+        own = equation.with_pattern(_transforms.replace(equation.pattern, mask=X0 != 0))
+        found = series.expand(own, 0.0, own.space.pack(X0), jnp.ones(()), order, 6, 1e-14)
+        return X0 + own.space.unpack(found.series.change(jnp.array(delay))), found.pivot
+
+    steps = jax.jit(jax.vmap(step, (0, None)))
+    (short, _), (Xs, pivots) = (steps(X0s, np.int32(order)) for order in (3, 6))
+    assert pivots[0] > 1e-4 and pivots[1] < 1e-12
+    assert_allclose(Xs, [exact(X0, delay) for X0 in X0s], atol=1e-11, rtol=0)
+    assert 1e-10 < np.abs(short - Xs)[0].max() < 1e-5
 
 
 @pytest.mark.parametrize("method", ["dense", "spectral"])

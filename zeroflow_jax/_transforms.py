@@ -57,6 +57,63 @@ def join(arrays: list, static: tuple) -> PyTree:
     return structure.unflatten(array if other is None else other[1] for array, other in pairs)
 
 
+def only_where(flag: Array, function: Callable[..., Tree], arguments: tuple, other: Tree) -> Tree:
+    """`function(*arguments)` if the flag is set, and otherwise `other`. It has no derivative.
+
+    Under vmap a `cond` would run the function for every member. Here the few that need it are
+    gathered first, so that the rest do not pay. The function must not close over traced values.
+    """
+    arrays, static = split(arguments)
+
+    def run(arrays: list) -> Tree:
+        return function(*join(arrays, static))
+
+    @jax.custom_batching.custom_vmap
+    def alone(flag: Array, arrays: list, other: Tree) -> Tree:
+        return jax.lax.cond(flag, lambda: run(arrays), lambda: other)
+
+    @alone.def_vmap
+    def _(size: int, batched: list, flags: Array, arrays: list, other: Tree) -> tuple:
+        def spread(x: Array, own: bool) -> Array:
+            return x if own else jnp.broadcast_to(x, (size, *x.shape))
+
+        def member(index: Array) -> Tree:
+            return run(jax.tree.map(lambda x, own: x[index] if own else x, arrays, batched[1]))
+
+        flags, other = spread(flags, batched[0]), jax.tree.map(spread, other, batched[2])
+        results = jax.lax.platform_dependent(
+            cpu=lambda: _in_turn(flags, member, other),
+            default=lambda: _together(flags, member, other),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return alone(flag, arrays, other)
+
+
+def _in_turn(flags: Array, member: Callable[[Array], Tree], results: Tree) -> Tree:
+    def redo(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        index = jnp.argmax(state[0])
+        return jax.tree.map(lambda x, new: x.at[index].set(new), state, (False, member(index)))
+
+    return jax.lax.while_loop(lambda state: jnp.any(state[0]), redo, (flags, results))[1]
+
+
+def _together(flags: Array, member: Callable[[Array], Tree], results: Tree) -> Tree:
+    """An accelerator waits for the host at each turn of a loop, so it chooses once among widths."""
+    size = len(flags)
+
+    def redo(width: int) -> Tree:
+        (index,) = jnp.nonzero(flags, size=width, fill_value=size)
+        better = jax.vmap(member)(jnp.minimum(index, size - 1))
+        return jax.tree.map(lambda x, new: x.at[index].set(new, mode="drop"), results, better)
+
+    widths = [size // 16, size] if size >= 256 else [size]
+    choice = sum(for_any_member(flags.sum() > width).astype(int) for width in (0, *widths[:-1]))
+    branches = [lambda: results, *(functools.partial(redo, width) for width in widths)]
+    with jax.named_scope("only_where"):
+        return jax.lax.switch(choice, branches)
+
+
 class Program(Generic[Tree]):
     """`eqx.filter_jit` for positional arguments and a result of arrays, at a third of its cost."""
 

@@ -84,6 +84,13 @@ def product(A: Matrix, B: Matrix) -> Matrix:
     return jnp.sum(A[:, :, None] * B[None], axis=1) if len(A) <= _TINY else A @ B
 
 
+def plus_product(C: Matrix | None, A: Matrix, B: Matrix) -> Matrix:
+    """C + A @ B. With C inside the sum, a tiny one is a single kernel on a GPU, and not three."""
+    if C is None or len(A) > _TINY:
+        return product(A, B) if C is None else C + A @ B
+    return jnp.sum(A[:, :, None] * B[None] + C[:, None] / len(A), axis=1)
+
+
 def tangent(K: Matrix, X: Matrix) -> Matrix:
     """The paper's l.X: [K, X] for skew K and symmetric X, symmetric to the last bit."""
     P = product(K, X)

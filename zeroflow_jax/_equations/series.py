@@ -10,7 +10,7 @@ of order 0, and one factorisation serves them all:
 and X_{k+1} = 2σ u_k / (k + 1). Other flows need only the sum for b, with the generator's K.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -19,13 +19,22 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._algebra.lapack import eigh
-from .._algebra.matrices import Matrix, Scalar, Vector, as_reals, centred, dagger, symmetric_part
+from .._algebra.matrices import (
+    Matrix,
+    Scalar,
+    Vector,
+    as_reals,
+    centred,
+    dagger,
+    product,
+    symmetric_part,
+)
 from .._algebra.pattern import Pattern
-from .._algebra.space import Space
 from .._projection.routes import on_route
 from .._projection.system import ROUNDING, Route, System, Triple, linear_solve, relative_pivot
-from .._series.recurrence import Recurrence, cauchy, get, put, recur, window
+from .._series.recurrence import Given, Recurrence, Row, Stacks, get, put, recur, window
 from .._series.tape import Tape, record
+from .._transforms import replace
 from .._types import ScalarLike
 from .equation import Bracket, Equation, Projection
 
@@ -54,109 +63,99 @@ class Expansion(NamedTuple):
     pivot: Scalar
 
 
-class _Stacks(NamedTuple):
-    X: Inexact[Array, "p+1 n n"]  # centred, and in the working basis
-    G: Inexact[Array, "m p n"]  # K_k, and below it y_k if there is one
-    rates: Float[Array, "p N"]  # the coefficients of X', packed and in the plain basis
-    tape: list[Array]
-    inverse: Float[Array, " p"] | None  # those of 1/w, unless w is constant
-
-
 class _Path(Recurrence):
+    """X0 is centred, and in the working basis. The rates are X' packed, in the plain basis."""
+
     scale: Scalar
     values: list[Array]
     tape: Tape = eqx.field(static=True)
-    space: Space = eqx.field(static=True)
 
-    def start(self, X: Matrix, blocks: int, zero: Array | float = 0.0) -> _Stacks:
-        n, p = len(X), self.length
-        return _Stacks(
-            jnp.full((p + 1, n, n), zero, X.dtype).at[0].set(X),
-            jnp.full((blocks * n, p, n), zero, X.dtype),
-            jnp.full((p, self.space.size), zero, float),
-            self.tape.stacks(self.values, p),
-            None,
-        )
-
-    def replay(self, stacks: _Stacks, k: Array) -> tuple[list[Array], list[Array]]:
-        last = jnp.maximum(k - 1, 0)
-        X = self.space.unpack(get(stacks.rates, last)) * (self.scale / (last + 1))
+    def replay(self, k: Array, last_rate: Matrix, stacks: list[Array]) -> tuple[list, list]:
+        X = last_rate * (self.scale / jnp.maximum(k, 1))
         t = jnp.where(k == 1, self.scale, 0.0)
-        return self.tape.advance(self.values, stacks.tape, X, k, self.length, t)
-
-    def grown(self, stacks: _Stacks, k: Array, rate: Matrix, working: Matrix) -> _Stacks:
-        X = put(stacks.X, k + 1, working * (self.scale / (k + 1)))
-        return stacks._replace(X=X, rates=put(stacks.rates, k, self.space.pack(rate)))
+        return self.tape.advance(self.values, stacks, X, k, self.length, t)
 
 
 class _Generated(_Path):
-    """The tape gives K."""
+    """The tape gives K, which is G."""
 
     pattern: Pattern | None
 
-    def right_side(self, stacks: _Stacks, k: Array, loops: bool) -> tuple[Matrix, tuple]:
-        (K,), tape = self.replay(stacks, k)
-        G = put(stacks.G, k, K, 1)
-        P = cauchy(G, stacks.X, k, loops)
-        return P + dagger(P) if self.pattern is None else self.pattern(P + dagger(P)), (G, tape)
+    def start(self) -> Stacks:
+        return self.blank(1, self.tape.stacks(self.values, self.length))
 
-    def store(self, stacks: _Stacks, k: Array, answer: Matrix, extra: tuple) -> _Stacks:
-        return self.grown(stacks, k, answer, answer)._replace(G=extra[0], tape=extra[1])
+    def right_side(self, k: Array, given: Given, rate: Matrix | None) -> tuple[Matrix, tuple]:
+        (K,), memory = self.replay(k, given.last_rate, given.memory)
+        P = given.P[0] + product(K, self.X0)
+        return P + dagger(P) if self.pattern is None else self.pattern(P + dagger(P)), (K, memory)
+
+    def row(self, k: Array, answer: Matrix, extra: tuple) -> Row:
+        return Row([extra[0]], answer * (self.scale / (k + 1)), answer, extra[1])
 
 
 class _Projected(_Path):
-    """The tape gives 1/w and v."""
+    """The tape gives 1/w and v, and G is K above y. A w that moves keeps two more stacks."""
 
     system: System
-    X: Matrix
     pattern: Pattern
     errors: Float[Array, " p"]  # the relative error that each order can bear
-
-    def right_side(self, stacks: _Stacks, k: Array, loops: bool) -> tuple[Triple, tuple]:
-        (inverse, v), tape = self.replay(stacks, k)
-        if stacks.inverse is None:
-            # Zero when the series is formed, but not its derivative in w.
-            inverses, known = None, None if loops else self._inverse * get(stacks.rates, k)
-        else:
-            inverses = put(stacks.inverse, k, inverse)
-            known = window(inverses, k, self.length) @ stacks.rates
-        a = self.pattern(v if known is None else v - self.space.unpack(known) / 2)
-        P, R = jnp.split(cauchy(stacks.G, stacks.X, k, loops), 2)
-        return (a, P + dagger(P), R - dagger(R)), (tape, inverses)
 
     @property
     def _inverse(self) -> Scalar:
         return self.values[self.tape.outputs[0]]
 
-    def solve(self, right: Triple, k: Array) -> Triple:
+    def start(self) -> Stacks:
+        p, moves = self.length, self.tape.outputs[0] in self.tape.moving
+        history = (jnp.zeros(p), jnp.zeros((p, self.space.size))) if moves else None
+        # Zeros that wait for the factorisation let the stacks reuse its scratch memory.
+        zero = 0.0 * jnp.isnan(max(jax.tree.leaves(self.system), key=jnp.size).ravel()[0])
+        return self.blank(2, (self.tape.stacks(self.values, p), history), zero)
+
+    def right_side(self, k: Array, given: Given, rate: Matrix | None) -> tuple[Triple, tuple]:
+        (P, R), last_rate, (stacks, history) = given
+        (inverse, v), stacks = self.replay(k, last_rate, stacks)
+        if history is not None:
+            history = put(history[0], k, inverse), history[1]
+            v -= self.space.unpack(window(history[0], k, self.length) @ history[1]) / 2
+        elif rate is not None:  # for the derivative in w
+            v -= self._inverse * rate / 2
+        return (self.pattern(v), P + dagger(P), R - dagger(R)), (stacks, history)
+
+    def solve(self, k: Array, right: Triple) -> Triple:
         return self.system.solve(right[0], right[1:], get(self.errors, k))
 
-    def solve_linearly(self, right: Triple, k: Array) -> Triple:
+    def solve_linearly(self, k: Array, right: Triple) -> Triple:
         w, error = 1 / self._inverse, get(self.errors, k)
-        return linear_solve(self.system, self.X, self.pattern, w, right, error)
+        return linear_solve(self.system, self.X0, self.pattern, w, right, error)
 
-    def store(self, stacks: _Stacks, k: Array, answer: Triple, extra: tuple) -> _Stacks:
-        u, y, K = answer
-        G = put(stacks.G, k, jnp.concatenate([K, y]), 1)
-        stacks = self.grown(stacks, k, 2 * u, 2 * symmetric_part(self.system.into(u)))
-        return stacks._replace(G=G, tape=extra[0], inverse=extra[1])
+    def doubt(self) -> Array | None:
+        return self.system.doubt()
+
+    def settled(self, doubtful: bool) -> Self:
+        return replace(self, system=self.system.settled(doubtful))
+
+    def row(self, k: Array, answer: Triple, extra: tuple) -> Row:
+        (u, y, K), (stacks, history) = answer, extra
+        X = self.system.into(u)
+        X = (X if X is u else symmetric_part(X)) * (2 * self.scale / (k + 1))
+        history = history and (history[0], put(history[1], k, self.space.pack(2 * u)))
+        return Row([K, y], X, 2 * u, (stacks, history))
 
 
 class _Turned(Recurrence):
-    """Q' = K Q, with σ K given."""
+    """Q' = K Q, with σ K given. X0 is Q, and the rates stay zero."""
 
     K: Inexact[Array, "n p n"]
 
-    def right_side(self, stacks: Array, k: Array, loops: bool) -> tuple[Matrix, None]:
-        return cauchy(self.K, stacks, k, loops) / (k + 1), None
+    def start(self) -> Stacks:
+        return self.blank(1, None)
 
-    def store(self, stacks: Array, k: Array, answer: Matrix, extra: None) -> Array:
-        return put(stacks, k + 1, answer)
+    def right_side(self, k: Array, given: Given, rate: Matrix | None) -> tuple[Matrix, Matrix]:
+        K = get(self.K, k, 1)
+        return (given.P[0] + product(K, self.X0)) / (k + 1), K
 
-
-def _turned(K: Inexact[Array, "n p n"], Q: Matrix, order: Array) -> Inexact[Array, "p n n"]:
-    n, p, _ = K.shape
-    return recur(_Turned(p, K), jnp.zeros((p + 1, n, n), K.dtype).at[0].set(Q), order)[1:]
+    def row(self, k: Array, answer: Matrix, extra: Matrix) -> Row:
+        return Row([extra], answer, jnp.zeros_like(answer), None)
 
 
 def taped(equation: Equation, t: ScalarLike, X: Matrix) -> tuple[Array, ...]:
@@ -186,22 +185,25 @@ def expand(
 ) -> Expansion:
     """The series of the path through (t, state), for σ = `scale`.
 
-    Rows from `order` to `length` are zero.
+    Rows from `order` to `length` must be ignored.
     """
     space, orders = equation.space, np.arange(1.0, length + 1)[:, None]
     tape, values = record_equation(equation, t, space.unpack(state))
     X, Q = centred(space.unpack(state)), space.vectors(state)
 
-    def series(stacks: _Stacks, Qs: Array | None) -> Series:
+    def turned(K: Array, Q: Matrix) -> Array:
+        return recur(_Turned(length, space, Q, K), order).X[1:]
+
+    def series(stacks: Stacks, Qs: Array | None) -> Series:
         rates = stacks.rates / orders
         if Qs is not None:
             rates = jnp.concatenate([rates, as_reals(Qs.reshape(length, -1)) / scale], axis=1)
         return Series(rates, scale)
 
     if not isinstance(equation, Projection):
-        path = _Generated(length, scale, values, tape, space, equation.pattern)
-        stacks = recur(path, path.start(X, 1), order)
-        Qs = None if Q is None else _turned(scale * stacks.G, Q, order)
+        path = _Generated(length, space, X, scale, values, tape, equation.pattern)
+        stacks = recur(path, order)
+        Qs = None if Q is None else turned(scale * stacks.G, Q)
         eigenvalues = eigh(jax.lax.stop_gradient(X))[0]
         return Expansion(series(stacks, Qs), eigenvalues, jnp.full((), np.inf, float))
 
@@ -212,12 +214,9 @@ def expand(
         fixed, w = jax.lax.stop_gradient((X, 1 / values[tape.outputs[0]]))
         system = route(fixed, pattern, w, True)
         working = symmetric_part(system.into(X))
-        path = _Projected(length, scale, values, tape, space, system, working, pattern, errors)
-        inverse = jnp.zeros(length) if tape.outputs[0] in tape.moving else None
-        # Zeros that wait for the factorisation let the stacks reuse its scratch memory.
-        zero = 0.0 * jnp.isnan(max(jax.tree.leaves(system), key=jnp.size).ravel()[0])
-        stacks = recur(path, path.start(working, 2, zero)._replace(inverse=inverse), order)
-        Qs = None if Q is None else _turned(2 * scale * stacks.G[: len(X)], system.into(Q), order)
+        path = _Projected(length, space, working, scale, values, tape, system, pattern, errors)
+        stacks = recur(path, order)
+        Qs = None if Q is None else turned(2 * scale * stacks.G[: len(X)], system.into(Q))
         Qs = None if Qs is None else jax.vmap(system.back)(Qs)
         pivot = relative_pivot(system, fixed, w)
         return Expansion(series(stacks, Qs), system.eigenvalues(fixed), pivot)

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from .._algebra.lapack import cho_solve, cholesky, invert_factor
 from .._algebra.matrices import Matrix, Scalar, or_else, squared_norm
 from .._algebra.pattern import Pattern
-from .._transforms import for_any_member, select
+from .._transforms import only_where, replace
 from .normal import Normal, pivot_of, system_matrix, weights
 from .system import ROUNDING, Error, Route, Sources, System, Triple
 
@@ -55,7 +55,7 @@ class _Guarded(System):
     """
 
     quick: Normal
-    doubtful: Array
+    doubtful: Array | None  # None if it is known to be
     ready: System | None
     careful: Route = eqx.field(static=True)
 
@@ -64,29 +64,33 @@ class _Guarded(System):
         quick = self.quick
         return jnp.where(quick.w < _LOST * _size(quick.X, quick.w), jnp.inf, quick.pivot)
 
+    def _careful(self, many: bool) -> System:
+        return self.careful(self.quick.X, self.quick.pattern, self.quick.w, many)
+
+    def _again(self, a: Matrix, sources: Sources, error: Error) -> Triple:
+        return (self.ready or self._careful(False)).solve_plainly(a, sources, error)
+
     def solve(self, a: Matrix, sources: Sources, error: Error = ROUNDING) -> Triple:
-        quick = self.quick
+        if self.doubtful is None:
+            return self._again(a, sources, None)
+        answer = self.quick.solve(a, sources)
+        return only_where(self.doubtful, _Guarded._again, (self, a, sources, ROUNDING), answer)
 
-        def again(answer: Triple) -> Triple:
-            system = self.ready or self.careful(quick.X, quick.pattern, quick.w, False)
-            better = system.solve_plainly(a, sources)
-            return select(self.doubtful, better, answer)
+    def doubt(self) -> Array | None:
+        return self.doubtful
 
-        doubt = for_any_member(self.doubtful)
-        return jax.lax.cond(doubt, again, lambda same: same, quick.solve(a, sources))
+    def settled(self, doubtful: bool) -> System:
+        return replace(self, doubtful=None, ready=self._careful(True)) if doubtful else self.quick
 
 
 def dense(X: Matrix, pattern: Pattern, w: Scalar, many: bool, careful: Route = _shifted) -> System:
     factor, size = _factorise(X, pattern, w, 0.0), _size(X, w)
     pivot = pivot_of(factor)  # NaN if the factorisation broke down
     doubtful = is_doubtful(pivot, size, w)
-
-    def factored() -> System:
-        return careful(X, pattern, w, many)
-
-    def unused() -> System:
-        return jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), jax.eval_shape(factored))
-
-    ready = jax.lax.cond(for_any_member(doubtful), factored, unused) if many else None
+    ready = None
+    if many:
+        shapes = eqx.filter_eval_shape(careful, X, pattern, w, many)
+        unused = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), shapes)
+        ready = only_where(doubtful, careful, (X, pattern, w, many), unused)
     how = (invert_factor(factor), _multiply) if many and len(X) <= _INVERT else (factor, cho_solve)
     return _Guarded(Normal(X, pattern, w, pivot, *how, 1), doubtful, ready, careful)

@@ -93,7 +93,8 @@ def refined(
 
     The relative error left by a pass is about the square of its relative correction.
     """
-
+    if error is None:
+        return jax.lax.fori_loop(0, _PASSES, lambda _, state: refine(state)[2], state)
     most = jnp.where(error >= _ROUGH, 2, _PASSES)
 
     def unsettled(carry: tuple) -> Array:

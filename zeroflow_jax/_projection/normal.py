@@ -20,10 +20,9 @@ from .._algebra.matrices import (
     dagger,
     or_else,
     packed_size,
+    plus_product,
     squared_norm,
     take,
-    tangent,
-    tangent_adjoint,
 )
 from .._algebra.pattern import Pattern
 from .._algebra.space import Space, wrapped_diagonals
@@ -93,22 +92,30 @@ class Normal(System):
         return self.pivot
 
     def solve(self, a: Matrix, sources: Sources, error: Error = ROUNDING) -> Triple:
-        X, (b, c), space = self.X, sources or (0.0, 0.0), Space.of(self.X)
+        X, space = self.X, Space.of(self.X)
+        half_b, half_c = (None, None) if sources is None else (sources[0] / 2, sources[1] / 2)
         root = np.sqrt(space.multiplicity())
 
         def generator(y: Matrix) -> Matrix:
-            return c + tangent_adjoint(y, X)
+            """K = c + [y, X]."""
+            P = plus_product(half_c, y, X)
+            return P - dagger(P)
+
+        def right(y: Matrix) -> Matrix:
+            """b + [K, X]."""
+            P = plus_product(half_b, generator(y), X)
+            return P + dagger(P)
 
         def correction(residual: Matrix) -> Matrix:
             return space.unpack(self.invert(self.factors, space.pack(residual) * root) / root)
 
         def refine(_: int, z: Matrix) -> Matrix:
-            return z + correction(b + tangent(generator(a - z), X) - self.w * self.pattern(z))
+            return z + correction(right(a - z) - self.w * self.pattern(z))
 
         if self.passes > 2:
             z = jax.lax.fori_loop(0, self.passes, refine, jnp.zeros_like(X))
         else:
-            z = correction(b + tangent(generator(a), X))
+            z = correction(right(a))
             z = z if self.passes == 1 else refine(1, z)
         return self.w * self.pattern(z), a - z, generator(a - z)
 

@@ -38,7 +38,8 @@ from .._algebra.pattern import Pattern
 Triple = tuple[Matrix, Matrix, Matrix]
 # (b, c), with b symmetric and c skew. None stands for zeros.
 Sources = tuple[Matrix, Matrix] | None
-Error = Scalar | float
+# The relative error at which a route that iterates may stop. With None it makes all its passes.
+Error = Scalar | float | None
 ROUNDING = 1e-16
 
 
@@ -51,7 +52,7 @@ class System(eqx.Module):
 
     @abc.abstractmethod
     def solve(self, a: Matrix, sources: Sources, error: Error = ROUNDING) -> Triple:
-        """(u, y, K). A route that iterates may stop at the relative `error`."""
+        """(u, y, K)."""
 
     @abc.abstractmethod
     def least_pivot(self) -> Scalar:
@@ -68,10 +69,19 @@ class System(eqx.Module):
         """Those of the centred X at which it was factored. Some routes have them already."""
         return eigh(X)[0]
 
+    def doubt(self) -> jax.Array | None:
+        """The flag on which `solve` turns to a more careful route, if it has one."""
+        return None
+
+    def settled(self, doubtful: bool) -> "System":
+        """The same system for a known flag, without the branch."""
+        return self
+
     @jax.jit
-    def solve_plainly(self, a: Matrix, sources: Sources) -> Triple:
+    def solve_plainly(self, a: Matrix, sources: Sources, error: Error = ROUNDING) -> Triple:
         """`solve` with every matrix in the plain basis."""
-        u, y, K = self.solve(a, sources and (self.into(sources[0]), self.into(sources[1])))
+        sources = sources and (self.into(sources[0]), self.into(sources[1]))
+        u, y, K = self.solve(a, sources, error)
         return u, self.back(y), self.back(K)
 
 
@@ -87,23 +97,26 @@ def linear_solve(
     The factorisation is never differentiated: that fails at a repeated value or a rank change.
     """
 
+    def parts(stacked: jax.Array) -> Triple:
+        first, second, third = jnp.unstack(from_reals(stacked, is_complex(X)))
+        return first, second, third
+
     def apply(unknowns: jax.Array) -> jax.Array:
-        u, y, K = from_reals(unknowns, is_complex(X))
+        u, y, K = parts(unknowns)
         first = pattern(u / w + system.back(y))
         rows = [first, system.into(pattern(u)) - tangent(K, X), K - tangent_adjoint(y, X)]
         return as_reals(jnp.stack(rows))
 
     def invert(_: Callable, right: jax.Array) -> jax.Array:
         # Cotangents are arbitrary matrices; projecting them keeps the inverse symmetric.
-        a, b, c = from_reals(right, is_complex(X))
+        a, b, c = parts(right)
         sources = symmetric_part(b), (c - dagger(c)) / 2
         return as_reals(jnp.stack(system.solve(pattern(symmetric_part(a)), sources, error)))
 
     # One array, because JAX cannot transpose a right-hand side that is constant in parts, and a
     # real one, because the system is symmetric only over the reals.
     answer = jax.lax.custom_linear_solve(apply, as_reals(jnp.stack(right)), invert, symmetric=True)
-    u, y, K = from_reals(answer, is_complex(X))
-    return u, y, K
+    return parts(answer)
 
 
 def relative_pivot(system: System, X: Matrix, w: Scalar) -> Scalar:
