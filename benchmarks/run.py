@@ -11,6 +11,7 @@ import files
 import jax
 import kernel
 import nearest
+import singular
 import solves
 import startup
 import steppers
@@ -23,6 +24,8 @@ PARTS = (
     steppers.sizes,
     steppers.diagonalizing,
     steppers.slopes,
+    steppers.schedule,
+    steppers.hermitian,
     solves.gradients,
     solves.batch,
     solves.sweeps,
@@ -32,6 +35,7 @@ PARTS = (
     kernel.kernel_sweep,
     batches.lanes,
     batches.uneven,
+    singular.singular_members,
     batches.own_patterns,
     batches.budget,
     tuning.tuning,

@@ -1,4 +1,4 @@
-"""Taylor against Dopri5 and compiled code: precision, size, real matrices and gradients."""
+"""Taylor against Dopri5 and compiled code: precision, size, kinds of input and gradients."""
 
 import functools
 import os
@@ -16,6 +16,7 @@ from measure import Ratio, compiled, race, save_figure, seconds, timed
 from solves import random_problems, require_agreement
 
 import zeroflow_jax as zf
+from zeroflow_jax._cores import one_blas_thread
 
 PAIR = {"Dopri5": diffrax.Dopri5(), "Taylor": zf.Taylor()}
 
@@ -137,3 +138,58 @@ def slopes() -> list[Ratio]:
     for name, program in programs.items():
         print(f"{name:8}compile {program.seconds:.1f} s, run {times[name] * 1e3:.1f} ms")
     return [Ratio("gradient, Dopri5 / Taylor", times["Dopri5"] / times["Taylor"])]
+
+
+def schedule() -> list[Ratio]:
+    X0, D = zf.examples.example2(), np.arange(1.0, 11)
+    flow = zf.ZeroFlow(lambda t: D + jnp.sin(t) * np.cos(D))
+    run = functools.partial(zf.solve, flow, X0, 10.0, rtol=1e-13, atol=1e-13)
+    calls = {name: functools.partial(run, solver=solver) for name, solver in PAIR.items()}
+    sols = {name: call() for name, call in calls.items()}
+    require_agreement(*(sol.X for sol in sols.values()), 1e-10)
+    times = race(calls, 15)
+    print("\nExample 2 to t = 10 at 1e-13, with D(t) = k + sin t cos k")
+    for name, sol in sols.items():
+        print(f"{name:8}{times[name] * 1e3:7.1f} ms{sol.num_steps:6} steps")
+    return [Ratio("smooth D(t), Dopri5 / Taylor", times["Dopri5"] / times["Taylor"])]
+
+
+def _embedded(H: np.ndarray) -> np.ndarray:
+    return np.block([[H.real, -H.imag], [H.imag, H.real]])
+
+
+def hermitian() -> list[Ratio]:
+    """The rival is the same flow on the real matrix [[Re, −Im], [Im, Re]], with D twice."""
+    print("\nHermitian matrices with random phases, 4 neighbours a row, Taylor at rtol = 1e-10")
+    print(f"{'n':>4}{'t1':>6}{'':>11}{'ms':>9}{'steps':>7}{'peak MB':>9}")
+    ratios = []
+    for n, t1 in ((8, 2.0), (32, 0.5)):
+        angles = np.random.default_rng(0).uniform(0, np.pi, (n, n))
+        H, D = (
+            np.asarray(random_problems(n)) * np.exp(1j * (angles - angles.T)),
+            np.arange(1.0, n + 1),
+        )
+        problems = {
+            "Hermitian": (zf.ZeroFlow(D), H),
+            "embedding": (zf.ZeroFlow(np.tile(D, 2), np.tile(H != 0, (2, 2))), _embedded(H)),
+        }
+        programs = {
+            name: compiled(
+                functools.partial(zf.solve, *problem, solver=zf.Taylor(), throw=False), t1
+            )
+            for name, problem in problems.items()
+        }
+        sols = {name: program.call() for name, program in programs.items()}
+        require_agreement(_embedded(np.asarray(sols["Hermitian"].X)), sols["embedding"].X, 1e-7)
+        with one_blas_thread:  # as in a direct call
+            times = race({name: program.call for name, program in programs.items()}, 5, least=0.1)
+        memory = {name: program.megabytes for name, program in programs.items()}
+        for name, sol in sols.items():
+            print(
+                f"{n:4}{t1:6}{name:>11}{times[name] * 1e3:9.1f}{sol.num_steps:7}{memory[name]:9.2f}"
+            )
+        ratios += [
+            Ratio(f"n = {n}, {kind}, embedding / Hermitian", own["embedding"] / own["Hermitian"])
+            for kind, own in (("time", times), ("memory", memory))
+        ]
+    return ratios
