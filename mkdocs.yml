@@ -22,12 +22,12 @@ nav:
       - hermitian.md
       - gradients.md
       - own_flow.md
-      - Solve a batch: batches.md
+      - batches.md
       - Run a sweep: sweeps.md
       - Tune D: tuning.md
       - Design a matrix: nearest.md
       - formats.md
-      - Use the command line: command_line.md
+      - command_line.md
   - Background: [idea.md, taylor.md, conjecture.md, paper.md]
   - Reference:
       - Every public name: reference.md

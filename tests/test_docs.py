@@ -60,12 +60,16 @@ def test_manual(page, tmp_path, monkeypatch, capsys):
         if not matches(shown, printed):
             wrong.append(f"{code}\nshows\n{shown}\nbut prints\n{printed}")
     plt.close("all")
+    for code, shown in examples(page, "sh"):
+        for line in code.splitlines():
+            # These have tests of their own.
+            if line.startswith("zeroflow ") and not re.search("paper|check|coordinator", line):
+                words = shlex.split(line, comments=True)[1:]
+                assert execute(words + SHORTER.get(words[0], [])) == 0, line
+        printed = capsys.readouterr().out
+        if shown and not matches(shown, printed):
+            wrong.append(f"{code}\nshows\n{shown}\nbut prints\n{printed}")
     assert not wrong, "\n".join(wrong)
-    for line in "".join(code for code, _ in examples(page, "sh")).splitlines():
-        # These have tests of their own.
-        if line.startswith("zeroflow ") and not re.search("paper|check|coordinator", line):
-            words = shlex.split(line, comments=True)[1:]
-            assert execute(words + SHORTER.get(words[0], [])) == 0, line
 
 
 @pytest.mark.parametrize(
