@@ -66,8 +66,6 @@ def nearest(
     eigenvalues and the numbers in the constraints. They are NaN where they do not exist.
     `weight` is still accepted, and has no effect.
 
-    `weight` is accepted and has no effect: the Zero flow's equilibria do not depend on it.
-
     Args:
         D: a real symmetric matrix, a vector for a diagonal one, or a graph for its adjacency
             matrix. None means diag(1, …, n).
