@@ -252,13 +252,16 @@ def _recur_jvp(primals: tuple, tangents: tuple) -> tuple[Stacks, Stacks]:
     finished = G, X, rates, memory = recur(*primals)
     (m, length, n), blank = G.shape, _zero_row(finished)
     dX0 = _or_zeros(blank.X, change.X0)
-    # Laid out for the transposed products, or XLA would pick slow kernels for them.
-    G_rows, X_rows = jax.lax.optimization_barrier((G.reshape(-1, n).T, X[1:].mT.reshape(-1, n)))
 
-    def advance(state: tuple[Array, Row], k: Array) -> tuple[tuple[Array, Row], Row]:
-        sums, last = state
+    def partners(count: int) -> tuple[Array, Array]:
+        """The first rows, laid out so that XLA picks quick kernels for the transposed products."""
+        rows = G[:, :count].reshape(-1, n).T, X[1 : count + 1].mT.reshape(-1, n)
+        return jax.lax.optimization_barrier(rows)
+
+    def advance(rows: tuple, state: tuple[Array, Row], k: Array) -> tuple[tuple[Array, Row], Row]:
+        (G_rows, X_rows), (sums, last) = rows, state
         by_X, by_G = jnp.einsum("ia,ib->ab", G_rows, last.X), jnp.concatenate(last.G) @ X_rows.T
-        sums = _add_from(sums, k, by_X.reshape(G.shape) + by_G.reshape(G.shape))
+        sums = _add_from(sums, k, by_X.reshape(m, -1, n) + by_G.reshape(m, -1, n))
 
         def right_side(recurrence: Recurrence, given: Given) -> tuple[PyTree, PyTree]:
             return recurrence.right_side(k, given, recurrence.rate(rates, k))
@@ -270,24 +273,30 @@ def _recur_jvp(primals: tuple, tangents: tuple) -> tuple[Stacks, Stacks]:
         row = recurrence.row(k, recurrence.solve_linearly(k, right), extra)
         return (sums, row), row._replace(memory=None)
 
-    # Reverse mode cannot follow a loop of unknown length, so unwanted orders are skipped in
-    # blocks. A branch copies all that an order reads, which for a small n costs several orders.
-    size = length // 2 if n <= _SMALL and length % 2 == 0 else 1
+    def orders(state: tuple, ks: Array, rows: tuple) -> tuple:
+        return jax.lax.scan(_recomputed(functools.partial(advance, rows)), state, ks)
 
-    def block(state: tuple, ks: Array) -> tuple:
-        return jax.lax.scan(_recomputed(advance), state, ks)
-
-    def skip(state: tuple, ks: Array) -> tuple:
+    def skip(state: tuple, ks: Array, _: tuple) -> tuple:
         row = state[1]._replace(memory=None)
-        return state, jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), row)
+        return state, jax.tree.map(lambda x: jnp.zeros((len(ks), *x.shape), x.dtype), row)
 
-    def if_wanted(state: tuple, ks: Array) -> tuple:
-        return jax.lax.cond(for_any_member(ks[0] < order), block, skip, state, ks)
+    @_recomputed
+    def if_wanted(state: tuple, ks: Array, rows: tuple) -> tuple:
+        return jax.lax.cond(for_any_member(ks[0] < order), orders, skip, state, ks, rows)
 
+    # Reverse mode cannot follow a loop of unknown length, so a branch skips unwanted orders. It
+    # copies all that they read, which for a small n costs several orders. There it is asked only
+    # for the later half, whose rows are part of half as many sums.
     state = jnp.zeros((m, 2 * length, n), G.dtype), blank._replace(X=dX0)
-    ks = np.arange(length, dtype=np.int32).reshape(-1, size)
-    (_, last), rows = jax.lax.scan(_recomputed(if_wanted), state, ks)
-    rows = jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), rows)
+    ks, half = jnp.arange(length, dtype=np.int32), length // 2
+    if n <= _SMALL:
+        state, early = orders(state, ks[:half], partners(length))
+        (_, last), late = if_wanted(state, ks[half:], partners(length - half))
+        rows = jax.tree.map(lambda *halves: jnp.concatenate(halves), early, late)
+    else:
+        each = functools.partial(if_wanted, rows=partners(length))
+        (_, last), rows = jax.lax.scan(each, state, ks[:, None])
+        rows = jax.tree.map(lambda x: x[:, 0], rows)
     return finished, _stacks(recurrence, dX0, rows, last.memory)
 
 
