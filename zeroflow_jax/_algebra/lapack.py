@@ -12,11 +12,14 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jaxtyping import Array
 
 from .._types import PyTree
 
 Function = TypeVar("Function", bound=Callable)
+
+_UNTHREADED = 1023  # the most entries of a right-hand side that OpenBLAS solves for on one thread
 
 
 def singly(function: Function) -> Function:
@@ -59,7 +62,24 @@ def cho_solve(R: Array, r: Array) -> Array:
 
 @singly
 def invert_factor(R: Array) -> Array:
-    return jax.scipy.linalg.solve_triangular(R.T, jnp.eye(len(R)), lower=True).T
+    """R⁻¹. A CPU takes a few rows at a time, which skips zeros and wakes none of BLAS's threads.
+
+    Inside a user's `jit` nothing else holds them back, and they spin against XLA's own.
+    """
+
+    def rows(first: int, count: int) -> Array:
+        unit = np.eye(len(R) - first, count)
+        part = jax.scipy.linalg.solve_triangular(R[first:, first:].T, unit, lower=True).T
+        return jnp.pad(part, ((0, 0), (first, 0)))
+
+    def in_parts() -> Array:
+        parts, first = [], 0
+        while (left := len(R) - first) > 0:
+            parts.append(rows(first, int(np.clip(_UNTHREADED // left, 1, left))))
+            first += len(parts[-1])
+        return jnp.concatenate(parts)
+
+    return jax.lax.platform_dependent(cpu=in_parts, default=lambda: rows(0, len(R)))
 
 
 @singly
