@@ -95,6 +95,7 @@ def main() -> None:
     if unknown := set(names) - set(PROGRAMS):
         parser.error(f"no such program: {', '.join(unknown)}")
     print(f"jax {jax.__version__}, A100: one step of {LANES} lanes at n = {SIZE}, rtol = {RTOL}")
+    print("gradient and tune: a reverse step; the gradient's has as many lanes as fit in memory")
     print(f"{'':34}{'kernels':>8}{'waits':>7}{'GB':>7}{'open loops':>12}")
     for name in names:
         usual, doubtful = one_step(PROGRAMS[name](), ORDER)

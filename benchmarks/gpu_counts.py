@@ -128,10 +128,15 @@ def time_loops(computation: list[Instruction]) -> Iterator[Instruction]:
 
 
 def one_step(text: str, order: int) -> tuple[Cost, Cost]:
-    """A turn of the time loop that moves the most bytes, without doubtful members and with some."""
+    """A turn of the widest time loop, without doubtful members and with some.
+
+    If the program has a reverse pass, the loop is that one, and its turn repeats the forward step.
+    """
 
     def turn(loop: Instruction, doubtful: bool) -> Cost:
         return sum((cost(called, order, doubtful) for called in loop.called), Cost(waits=1))
 
-    loop = max(time_loops(parse(text)), key=lambda loop: turn(loop, False).bytes)
+    loops = list(time_loops(parse(text)))
+    loops = [loop for loop in loops if "checkpointed-bwd" in loop.attributes] or loops
+    loop = max(loops, key=lambda loop: turn(loop, False).bytes)
     return turn(loop, False), turn(loop, True)
