@@ -134,8 +134,8 @@ def _enter(equation: Equation, X0: Matrix, settings: Settings) -> tuple[_Lane, t
 
 def _move(static: tuple, lane: _Lane) -> tuple[Scalar, Vector]:
     """The time and state at the end of the lane's next step."""
-    end, run = join(lane.problem, static).end, lane.run
-    t1 = jnp.where(run.memory.end > end * (1 - 2e-14), end, run.memory.end)
+    run = lane.run
+    t1 = jnp.fmin(run.memory.end, join(lane.problem, static).end)
     return t1, run.y + run.front.series.change(t1 - flow_time(run.t))
 
 

@@ -243,7 +243,7 @@ def solve_members(
     if in_kernel:
         if chunk_size is None:
             layout = layout._replace(share=kernel.chunk_size(equation.space.n))
-        layout = layout._replace(lanes=kernel.LANES)
+        layout = layout._replace(lanes=kernel.LANES, compiles_soon=True)
         return _map_chunks(kernel.in_kernel, arguments, in_axes, layout, **how), None
     if layout.lanes is None:
         return map_members(solve_member, arguments, in_axes, layout, **how), None
