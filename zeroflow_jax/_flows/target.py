@@ -1,6 +1,6 @@
 """The target D: a symmetric matrix, a vector for a diagonal one, or a function of t."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Self, TypeAlias
 
 import jax
@@ -36,7 +36,7 @@ TargetLike: TypeAlias = MatrixLike | Schedule | None
 
 def as_target(D: TargetLike) -> Array | Schedule | None:
     """Check D. Stacks, (count, n) or (count, n, n), are judged member by member in the solve."""
-    if D is None or callable(D):
+    if D is None or (callable(D) and not isinstance(D, Mapping)):  # a graph's views are callable
         return D
     D = as_array(D, "D", complex_ok=True)
     if not 1 <= D.ndim <= 3 or D.size == 0 or (D.ndim == 3 and D.shape[1] != D.shape[2]):

@@ -13,6 +13,7 @@ that works round diffrax is here:
 - The equation is not in the term or in `args`, where diffrax would warn of complex arrays.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import diffrax
@@ -24,7 +25,7 @@ from jaxtyping import Array
 
 from .._algebra.matrices import Scalar, Vector
 from .._equations.series import Series
-from .._transforms import frozen
+from .._transforms import frozen, replace
 from .._types import PyTree
 from . import control
 from .derivatives import allows_forward_mode, reverse_mode_only
@@ -122,6 +123,17 @@ class _Controller(diffrax.AbstractStepSizeController):
         return keep, t, self._end(memory), False, memory, result
 
 
+def _only_times(problem: Problem) -> Problem:
+    """The problem, with derivatives only in the times that a step may end on.
+
+    Reverse mode would carry a zero through the loop for every other array. XLA can give such zeros
+    one buffer and then write a result into it, which spoils the gradient in X0.
+    """
+    fixed, settings = frozen(problem), problem.settings
+    times = {name: getattr(settings, name) for name in ("t1", "ts", "jump_ts")}
+    return replace(fixed, settings=dataclasses.replace(fixed.settings, **times))
+
+
 class _TrustingTimes(diffrax.AbstractAdjoint):
     """`adjoint`, saving at `ts` as they were given.
 
@@ -181,7 +193,7 @@ def advance(problem: Problem, run: Run | None = None, steps: int | None = None) 
         dt0=None,
         y0=before.y,
         saveat=diffrax.SaveAt(subs=saves, controller_state=True, solver_state=True),
-        stepsize_controller=_Controller(problem, before.memory),
+        stepsize_controller=_Controller(_only_times(problem), before.memory),
         solver_state=before.front,
         adjoint=adjoint,
         max_steps=problem.max_steps if steps is None else steps,
