@@ -130,7 +130,7 @@ def batch() -> list[Ratio]:
 
     # vmap waits for its slowest member, so the baseline is also given a turn without it.
     rivals = {
-        "plain JAX, vmap": compiled(jax.vmap(plain), X0s),
+        "plain JAX, vmap": compiled(jax.vmap(plain), X0s[:24]),
         "plain JAX, loop": compiled(lambda X0s: jax.lax.map(plain, X0s), X0s[:24]),
     }
     solvers = {"solve_batch": diffrax.Dopri5(), "with Taylor": zf.Taylor()}
@@ -138,7 +138,7 @@ def batch() -> list[Ratio]:
     first, warm = {name: seconds(call) for name, call in calls.items()}, race(calls, 3)
     rivals |= {name: Compiled(calls[name], first[name] - warm[name], np.nan) for name in calls}
     reference, each = calls["with Taylor"]()[0], {}
-    print("\n256 patterns (24 in the loop), n = 10, t1 = 20, rtol = atol = 1e-8")
+    print("\n256 patterns (24 in plain JAX), n = 10, t1 = 20, rtol = atol = 1e-8")
     print(f"{'':16}{'compile s':>10}{'ms each':>9}{'steps':>7}{'d_ev':>10}")
     for name, rival in rivals.items():
         start = time.perf_counter()

@@ -155,9 +155,9 @@ def tuning() -> list[Ratio]:
     figure = Figure(figsize=(12, 3.6), layout="constrained")
     axes = figure.subplots(1, 3)
     ratios = [
-        *_case("n = 10", 10, 1, 30, 6.0, axes[0]),
-        *_case("n = 24", 24, 1, 5, 6.0, axes[1]),
-        *_case("8 unrelated patterns", 10, 8, 4, 10.0, axes[2]),
+        *_case("n = 10", 10, 1, 12, 6.0, axes[0]),
+        *_case("n = 24", 24, 1, 2, 6.0, axes[1]),
+        *_case("8 unrelated patterns", 10, 8, 2, 10.0, axes[2]),
     ]
     axes[0].legend()
     save_figure(figure, "tuning.png")
