@@ -111,7 +111,7 @@ def test_phases_that_D_holds_in_place_count(square, count):
 
 
 def test_a_flow_that_treats_imaginary_parts_otherwise_has_no_rates():
-    flow = zf.QuasiProjectedFlow(jnp.conj)
+    flow = zf.QuasiProjectedFlow(lambda X: np.diag([1.0, 2, 4]) + jnp.conj(X))
     with pytest.raises(ValueError, match="decay differently"):
         analysis.decay_rates(flow, np.diag([0, 1, 3 + 0j]))
 

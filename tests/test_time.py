@@ -237,6 +237,7 @@ def test_diagonalize_stops_on_an_event():
         (None, {"until": 3.0}, "must be a function"),
         (None, {"jump_ts": [np.nan]}, r"jump_ts\[0\] is nan"),
         (None, {"dense": -1}, "at least 0"),
+        (None, {"dense": 10**12}, "Dense output.*GiB.*ts="),
     ],
 )
 def test_bad_input(D, options, cause):

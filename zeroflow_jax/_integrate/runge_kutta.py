@@ -102,7 +102,7 @@ class _RungeKutta(Stepper):
 
     def beyond(self, t: Scalar, y: Vector, series: Series, delay: Scalar) -> Vector:
         # A rule runs later than its call, so it must be handed what a user's function closes over.
-        velocity = eqx.filter_closure_convert(lambda *at: _velocity(self.equation, *at)[0], t, y)
+        velocity = eqx.filter_closure_convert(lambda t, y: _velocity(self.equation, t, y)[0], t, y)
         return y + series.change(delay) + _bend(delay, frozen((velocity, t, y, series)))
 
     def derivative_span(self) -> float:

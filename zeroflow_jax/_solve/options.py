@@ -19,6 +19,7 @@ from .._inputs import (
 )
 from .._integrate.problem import DOPRI5, Condition, Settings, Solver, series_kind
 from .._integrate.taylor import Taylor
+from .._memory import require_memory
 from .._types import AnyArray, ArrayLike, ScalarLike
 
 RTOL = 1e-10
@@ -188,6 +189,11 @@ def make_settings(
         _warn_if_costly(equation, solver)
     if isinstance(dense, bool | np.bool_):
         dense = bool(dense) * (_DENSE_TAYLOR_STEPS if isinstance(solver, Taylor) else _DENSE_STEPS)
+    dense = as_count(dense, "dense", 0)
+    if dense and equation is not None:
+        size = 8.0 * dense * equation.space.size * (3 if eigenvectors else 1)
+        remedy = "Give dense= a smaller number of steps, or save chosen times with ts=."
+        require_memory(size, f"Dense output with room for {dense:,} steps", remedy)
     return Settings(
         t1=t1,
         ts=None if ts is None else _as_times(ts, t1),
@@ -200,7 +206,7 @@ def make_settings(
         solver=solver,
         adjoint=adjoint,
         max_steps=as_count(max_steps, "max_steps"),
-        dense=as_count(dense, "dense", 0),
+        dense=dense,
         eigenvectors=bool(eigenvectors),
         project=bool(project),
         progress=bool(progress),
