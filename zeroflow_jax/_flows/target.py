@@ -1,7 +1,7 @@
 """The target D: a symmetric matrix, a vector for a diagonal one, or a function of t."""
 
 from collections.abc import Callable, Mapping
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,7 @@ def as_target(D: TargetLike) -> Array | Schedule | None:
     """Check D. Stacks, (count, n) or (count, n, n), are judged member by member in the solve."""
     if D is None or (callable(D) and not isinstance(D, Mapping)):  # a graph's views are callable
         return D
-    D = as_array(D, "D", complex_ok=True)
+    D = as_array(cast(MatrixLike, D), "D", complex_ok=True)
     if not 1 <= D.ndim <= 3 or D.size == 0 or (D.ndim == 3 and D.shape[1] != D.shape[2]):
         raise ValueError(f"D must be a vector or a square matrix, but has shape {D.shape}.")
     if D.ndim == 2 and D.shape[0] == D.shape[1]:
