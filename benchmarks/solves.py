@@ -124,8 +124,8 @@ def batch() -> list[Ratio]:
     def plain(X0: jax.Array) -> tuple[jax.Array, jax.Array]:
         return plain_solve(X0, t1, tolerance)
 
-    def ours(solver: object) -> tuple[jax.Array, jax.Array]:
-        sols = zf.solve_batch(zf.ZeroFlow(), X0s, t1, solver=solver, rtol=tolerance, atol=tolerance)
+    def ours(**how: object) -> tuple[jax.Array, jax.Array]:
+        sols = zf.solve_batch(zf.ZeroFlow(), X0s, t1, rtol=tolerance, atol=tolerance, **how)
         return sols.X, sols.num_steps
 
     # vmap waits for its slowest member, so the baseline is also given a turn without it.
@@ -133,8 +133,11 @@ def batch() -> list[Ratio]:
         "plain JAX, vmap": compiled(jax.vmap(plain), X0s[:24]),
         "plain JAX, loop": compiled(lambda X0s: jax.lax.map(plain, X0s), X0s[:24]),
     }
-    solvers = {"solve_batch": diffrax.Dopri5(), "with Taylor": zf.Taylor()}
-    calls = {name: functools.partial(ours, solver) for name, solver in solvers.items()}
+    calls = {
+        "solve_batch": ours,
+        "with Taylor": functools.partial(ours, solver=zf.Taylor(), schedule="sequential"),
+        "in the kernel": functools.partial(ours, solver=zf.Taylor(), schedule="kernel"),
+    }
     first, warm = {name: seconds(call) for name, call in calls.items()}, race(calls, 3)
     rivals |= {name: Compiled(calls[name], first[name] - warm[name], np.nan) for name in calls}
     reference, each = calls["with Taylor"]()[0], {}
@@ -151,19 +154,20 @@ def batch() -> list[Ratio]:
         Ratio("batch, plain vmap / ours", each["plain JAX, vmap"] / each["solve_batch"]),
         Ratio("batch, plain loop / ours", each["plain JAX, loop"] / each["solve_batch"]),
         Ratio("batch, Dopri5 / Taylor", each["solve_batch"] / each["with Taylor"]),
+        Ratio("batch, sequential / kernel", each["with Taylor"] / each["in the kernel"]),
     ]
 
 
 def sweeps() -> list[Ratio]:
     print(f"\nSweeps, n = 6, density 0.5\n{'count':>7}{'run s':>9}{'peak MB':>9}")
     runs = []
-    for count in (1, 1, 2000, 20_000):  # the first fills the command's cache
+    for count in (1, 20_000, 200_000):  # the first fills the command's cache
         with tempfile.TemporaryDirectory() as folder:
             flags = f"-m zeroflow_jax sweep --n 6 --density 0.5 --seed 0 --count {count} --out"
             runs.append(python(*flags.split(), folder))
         print(f"{count:7}{runs[-1][0]:9.1f}{runs[-1][1]:9.0f}")
-    _, (start_up, _), (short, small), (long, large) = runs
+    (short, small), (long, large) = runs[1:]
     return [
-        Ratio("sweep × 10, time after start-up", (long - start_up) / (short - start_up)),
+        Ratio("sweep × 10, time", long / short),
         Ratio("sweep × 10, peak memory", large / small),
     ]

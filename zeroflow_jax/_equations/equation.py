@@ -232,7 +232,7 @@ class Bracket(Equation):
 
     def velocity(self, t: ScalarLike, X: Matrix) -> Velocity:
         K = self.generator(t, X)
-        dX = tangent(K, centred(X))
+        dX = tangent(K, centred(X) if self.mean is None else X)  # a run's X is centred already
         return Velocity(dX if self.kept is None else self.kept(dX), K, jnp.full((), np.inf, float))
 
     def faults(self, X: Matrix) -> tuple[Scalar, Scalar]:

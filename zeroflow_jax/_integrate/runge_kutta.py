@@ -17,6 +17,7 @@ import numpy as np
 from .._algebra.matrices import Scalar, Vector, or_else
 from .._equations.equation import Equation
 from .._equations.series import Series
+from .._series.recurrence import put
 from .._transforms import frozen, replace
 from .._types import PyTree
 from .stepper import Accuracy, Front, Step, Stepper, exponential_span
@@ -122,7 +123,7 @@ class _Scanned(_RungeKutta):
             mean = row @ fs
             y = y0 + h * mean
             f, pivot = _velocity(self.equation, t0 + fraction * h, y)
-            return (fs.at[index].set(f), mean, y, pivot), None
+            return (put(fs, index, f), mean, y, pivot), None
 
         first = jnp.zeros((count, len(y0))).at[0].set(f0), f0, y0, jnp.zeros(())
         fs, mean, y1, pivot = jax.lax.scan(stage, first, (np.arange(1, count), rows, tableau.c))[0]
