@@ -65,7 +65,7 @@ def test_a_hermitian_table_runs_to_every_output(zeroflow):
     U *= np.sign(np.diag(R))
     assert (status, err) == (0, "") and result["diagonal"] == np.diag(X).real.tolist()
     assert_allclose([X, Q @ H @ Q.conj().T], [U.conj().T @ H @ U] * 2, atol=1e-8)
-    assert_array_equal(scipy.io.mmread("h.mtx").toarray(), X)
+    assert_array_equal(scipy.io.mmread("h.mtx", spmatrix=False).toarray(), X)
     _, out, _ = zeroflow(f"{line} --out h.npz")
     assert out.endswith(f"diagonal: {np.diag(X).real}\n")
     assert_array_equal(zf.load_solution("h.npz").Q, Q)
